@@ -1,0 +1,77 @@
+//! The io_uring driver.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use io_uring::{IoUring, Probe, opcode, types::Fd};
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
+
+use super::{Action, Progress, QUEUE_DEPTH, Request};
+
+pub(super) struct Ring(IoUring);
+
+impl Ring {
+    pub(super) fn open() -> io::Result<Self> {
+        let ring = IoUring::builder().dontfork().build(QUEUE_DEPTH as u32)?;
+        // A filter may allow a ring to be made and still forbid its use.
+        let mut probe = Probe::new();
+        ring.submitter().register_probe(&mut probe)?;
+        if !probe.is_supported(opcode::Fallocate::CODE) {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        ring.submit()?;
+        Ok(Self(ring))
+    }
+
+    pub(super) fn keep_open(&self, file: BorrowedFd) {
+        // The ring's mappings hold the ring, and the ring holds its registered files.
+        let _ = self.0.submitter().register_files(&[file.as_raw_fd()]);
+    }
+
+    /// # Safety
+    ///
+    /// As for [`super::Disk::submit`].
+    pub(super) unsafe fn start(
+        &mut self,
+        batch: impl Iterator<Item = (usize, Request)>,
+    ) -> io::Result<()> {
+        for (index, Request { action, location, bytes }) in batch {
+            let (file, offset) = (Fd(location.file), location.offset);
+            let length = u32::try_from(bytes).unwrap_or(1 << 31);
+            let entry = match action {
+                Action::Read(to) => opcode::Read::new(file, to as _, length).offset(offset).build(),
+                Action::Write(from) => {
+                    opcode::Write::new(file, from as _, length).offset(offset).build()
+                }
+                Action::Punch => opcode::Fallocate::new(file, bytes as u64)
+                    .offset(offset)
+                    .mode((FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE).bits() as i32)
+                    .build(),
+            };
+            // SAFETY: the caller keeps the memory and the file until the completion is collected.
+            unsafe { self.0.submission().push(&entry.user_data(index as u64)) }
+                .expect("no more requests are started than the ring holds");
+        }
+        while !self.0.submission().is_empty() {
+            match self.0.submit().map_err(|error| Errno::from_io_error(&error)) {
+                Ok(_) | Err(Some(Errno::INTR | Errno::AGAIN)) => {}
+                Err(error) => return Err(error.unwrap_or(Errno::IO).into()),
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn collect(&mut self, progress: &mut Vec<Progress>) {
+        progress.extend(self.0.completion().map(|entry| {
+            let result = usize::try_from(entry.result())
+                .map_err(|_| Errno::from_raw_os_error(-entry.result()));
+            (entry.user_data() as usize, result)
+        }));
+    }
+
+    pub(super) fn ready(&self) -> BorrowedFd<'_> {
+        // SAFETY: the ring keeps its descriptor open while it lives.
+        unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) }
+    }
+}

@@ -1,0 +1,19 @@
+//! Bytes on disk: direct I/O, scratch spill files, and the TLSF that every layer shares.
+//!
+//! This crate is internal to Pagewell and changes without notice. Applications depend on `pagewell`.
+
+pub mod disk;
+mod fingerprint;
+mod mask;
+pub mod spill;
+pub mod tlsf;
+
+pub use fingerprint::{Fingerprint, FingerprintKey};
+pub use mask::PageMask;
+
+/// The smallest unit that is read, written and verified.
+pub const PAGE_BYTES: usize = 16 << 10;
+/// The pages of one chunk, which is the largest unit.
+pub const CHUNK_PAGES: usize = 128;
+/// The size of a chunk, and of a huge page on common hosts.
+pub const CHUNK_BYTES: usize = PAGE_BYTES * CHUNK_PAGES;
