@@ -1,0 +1,162 @@
+//! A thread's stacks of free objects.
+//!
+//! They hold pointers, not links inside the objects, so allocating and freeing touch no paged byte.
+//! Any thread caches any object, so a free from another thread costs the same as a local one.
+
+use std::ffi::c_void;
+use std::ptr::{self, NonNull};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use pagewell_pager::{Memory, PAGE_BYTES};
+
+use crate::heap::Heap;
+use crate::heap::arena::Arena;
+use crate::heap::class::Class;
+use crate::heap::directory::KINDS;
+use crate::thread::{Books, Role};
+
+/// A stack holds objects of about this many bytes in all, within the next two limits.
+const STACK_BYTES: usize = 64 << 10;
+const LEAST_OBJECTS: usize = 2;
+const MOST_OBJECTS: usize = 256;
+
+#[derive(Clone, Copy)]
+struct Stack {
+    objects: *mut *mut u8,
+    count: u32,
+    /// Zero for a kind of page that is not a slab, so that freeing one takes the slow path.
+    capacity: u16,
+    /// How many objects the last refill asked for.
+    batch: u16,
+}
+
+#[repr(C)]
+pub struct Cache {
+    region: Memory,
+    kinds: *const AtomicU8,
+    stacks: [Stack; KINDS],
+    heap: &'static Heap,
+    arena: &'static Arena,
+    /// The spare capacity of this holds the stacks.
+    storage: Vec<*mut u8>,
+}
+
+fn capacity_of(class: Class) -> usize {
+    (STACK_BYTES / class.bytes()).clamp(LEAST_OBJECTS, MOST_OBJECTS)
+}
+
+impl Cache {
+    /// Gives the thread a cache, which is emptied when the thread ends.
+    pub fn install(heap: &'static Heap, books: &mut Books) {
+        static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
+        let key = KEY.get_or_init(|| {
+            let mut key = 0;
+            // SAFETY: the destructor takes what is stored below.
+            (unsafe { libc::pthread_key_create(&mut key, Some(uninstall)) } == 0).then_some(key)
+        });
+        let mut storage: Vec<*mut u8> = Vec::with_capacity(Class::all().map(capacity_of).sum());
+        let mut stacks =
+            [Stack { objects: ptr::null_mut(), count: 0, capacity: 0, batch: 0 }; KINDS];
+        let mut objects = storage.as_mut_ptr();
+        for class in Class::all() {
+            stacks[class.number()] =
+                Stack { objects, count: 0, capacity: capacity_of(class) as u16, batch: 2 };
+            objects = objects.wrapping_add(capacity_of(class));
+        }
+        let (region, kinds, arena) =
+            (heap.region, heap.directory.kind_numbers(), heap.next_arena());
+        let cache = NonNull::from(Box::leak(Box::new(Self {
+            region,
+            kinds,
+            stacks,
+            heap,
+            arena,
+            storage,
+        })));
+        if let Some(key) = *key {
+            // SAFETY: the key is ours.
+            unsafe { libc::pthread_setspecific(key, cache.as_ptr().cast()) };
+        }
+        books.outside = Role::Cached(cache);
+    }
+
+    #[inline(always)]
+    pub fn pop(&mut self, class: Class) -> Option<*mut u8> {
+        let stack = &mut self.stacks[class.number() % KINDS];
+        stack.count = stack.count.checked_sub(1)?;
+        // SAFETY: the slots below the old count hold objects.
+        Some(unsafe { stack.objects.add(stack.count as usize).read() })
+    }
+
+    /// Keeps an allocation if it is a small one and there is room.
+    ///
+    /// # Safety
+    ///
+    /// If `pointer` lies in the region, it is allocated and no longer used.
+    #[inline(always)]
+    pub unsafe fn push(&mut self, pointer: *mut u8) -> bool {
+        let offset = (pointer as usize).wrapping_sub(self.region.address);
+        if offset >= self.region.bytes {
+            return false;
+        }
+        // SAFETY: the directory is open for every page that was ever allocated.
+        let kind = unsafe { &*self.kinds.add(offset / PAGE_BYTES) }.load(Relaxed);
+        let stack = &mut self.stacks[usize::from(kind) % KINDS];
+        let count = stack.count;
+        if count >= stack.capacity.into() {
+            return false;
+        }
+        stack.count = count + 1;
+        // SAFETY: the slot is below the capacity.
+        unsafe { stack.objects.add(count as usize).write(pointer) };
+        true
+    }
+
+    /// Refills the stack of `class` if it is empty, and pops it.
+    pub fn refill_and_pop(&mut self, class: Class) -> Option<*mut u8> {
+        let stack = &mut self.stacks[class.number()];
+        if stack.count == 0 {
+            // Batches start small, since many threads allocate little.
+            stack.batch = (2 * stack.batch).min(stack.capacity / 2);
+            // SAFETY: the slots are this stack's, and are made valid before they are borrowed.
+            let slots = unsafe {
+                stack.objects.write_bytes(0, stack.batch.into());
+                std::slice::from_raw_parts_mut(stack.objects, stack.batch.into())
+            };
+            let count = self.arena.lock(self.heap).take(class, self.heap.space_of(class), slots);
+            slots.copy_within(slots.len() - count.., 0);
+            stack.count = count as u32;
+        }
+        self.pop(class)
+    }
+
+    /// Returns the older half of the stack of `class` to the arenas.
+    pub fn make_room(&mut self, class: Class) {
+        self.flush(class, self.stacks[class.number()].count.div_ceil(2) as usize);
+    }
+
+    /// Returns every object to the arenas.
+    pub fn empty(&mut self) {
+        Class::all()
+            .for_each(|class| self.flush(class, self.stacks[class.number()].count as usize));
+    }
+
+    fn flush(&mut self, class: Class, count: usize) {
+        let stack = &mut self.stacks[class.number()];
+        // SAFETY: the slots below the count hold objects.
+        let objects =
+            unsafe { std::slice::from_raw_parts_mut(stack.objects, stack.count as usize) };
+        self.heap.free_small(class, &mut objects[..count]);
+        objects.copy_within(count.., 0);
+        stack.count -= count as u32;
+    }
+}
+
+/// Destructors that run later still allocate, one object at a time.
+extern "C" fn uninstall(cache: *mut c_void) {
+    let mut books = Books::enter();
+    books.outside = Role::Ended;
+    // SAFETY: `install` stored this box, and the thread's word no longer refers to it.
+    unsafe { Box::from_raw(cache.cast::<Cache>()) }.empty();
+}

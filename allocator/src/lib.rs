@@ -1,0 +1,51 @@
+//! A memory budget for a program: past it, the program runs at the speed of its disk.
+//!
+//! ```
+//! #[global_allocator]
+//! static HEAP: pagewell::Allocator = pagewell::Allocator::new();
+//!
+//! fn main() {
+//!     let lines: Vec<String> = (0..1000).map(|n| n.to_string()).collect();
+//!     println!("{} lines in a budget of {} bytes", lines.len(), pagewell::stats().budget_bytes);
+//! }
+//! ```
+//!
+//! [`Allocator`] has the settings, [`Set`] takes hints, and [`stats`] says what has happened.
+#![allow(unsafe_code, clippy::needless_doctest_main)]
+
+mod cache;
+mod fork;
+mod global;
+mod heap;
+mod pinned;
+mod raw;
+mod set;
+mod start;
+mod thread;
+
+/// The collections that allocate in a [`Set`], and the trait that it implements.
+pub use allocator_api2;
+pub use global::Allocator;
+pub use pagewell_pager::config::Backend;
+pub use pagewell_pager::{Mode as Policy, Pattern, Stats};
+pub use set::{Set, SetError};
+
+/// What the pager has done so far.
+///
+/// ```
+/// let stats = pagewell::stats();
+/// assert!(stats.resident_bytes <= stats.peak_resident_bytes);
+/// ```
+pub fn stats() -> Stats {
+    start::heap().pager.stats()
+}
+
+/// For Pagewell's own crates and tests. It changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::fork::{HOOKS as FORK_HOOKS, Hooks as ForkHooks};
+    pub use crate::raw::*;
+    pub use crate::start::start;
+    pub use crate::thread::Books;
+    pub use pagewell_pager::{fatal, system_page_bytes};
+}

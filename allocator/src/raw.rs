@@ -1,0 +1,184 @@
+//! Allocation as `malloc` knows it: a free needs only the pointer.
+//!
+//! The fast paths are inlined. The slow ones are `extern "C"`, so that a panic in them aborts.
+
+use std::ptr;
+
+use crate::cache::Cache;
+use crate::global::Allocator;
+use crate::heap::class::Class;
+use crate::heap::directory::Kind;
+use crate::heap::invalid_pointer;
+use crate::pinned::{self, Pinned};
+use crate::start::{heap, start};
+use crate::thread::{Books, Role, role};
+
+/// Allocates, or returns null. If `settings` are given, the first call starts the pager with them.
+#[inline(always)]
+pub fn allocate(bytes: usize, align: usize, zeroed: bool, settings: Option<&Allocator>) -> *mut u8 {
+    take_cached(bytes, align, zeroed)
+        .unwrap_or_else(|| allocate_slowly(bytes, align, zeroed, settings))
+}
+
+/// Allocates if the thread's cache has an object that fits.
+#[inline(always)]
+pub fn take_cached(bytes: usize, align: usize, zeroed: bool) -> Option<*mut u8> {
+    let Role::Cached(mut cache) = role() else { return None };
+    // SAFETY: the cache is this thread's alone.
+    let pointer = unsafe { cache.as_mut() }.pop(Class::fitting(bytes, align)?)?;
+    if zeroed {
+        // SAFETY: the object has at least this size.
+        unsafe { pointer.write_bytes(0, bytes) };
+    }
+    Some(pointer)
+}
+
+#[inline(never)]
+extern "C" fn allocate_slowly(
+    bytes: usize,
+    align: usize,
+    zeroed: bool,
+    settings: Option<&Allocator>,
+) -> *mut u8 {
+    let mut books = Books::enter();
+    if books.outside == Role::New {
+        settings.map(start);
+        Cache::install(heap(), &mut books);
+    }
+    let pointer = match (books.outside, Class::fitting(bytes, align)) {
+        (Role::Books, _) => pinned::BOOKS.allocate(bytes, align),
+        (Role::Pager, _) => pinned::PAGER.allocate(bytes, align),
+        (_, None) => {
+            return heap().allocate_block(bytes, align, zeroed, None).unwrap_or(ptr::null_mut());
+        }
+        // SAFETY: the cache is this thread's alone.
+        (Role::Cached(mut cache), Some(class)) => unsafe { cache.as_mut() }.refill_and_pop(class),
+        (_, Some(class)) => {
+            let (heap, mut one) = (heap(), [ptr::null_mut()]);
+            (heap.arenas[0].lock(heap).take(class, heap.space_of(class), &mut one) == 1)
+                .then_some(one[0])
+        }
+    };
+    drop(books);
+    if let Some(pointer) = pointer.filter(|_| zeroed) {
+        // SAFETY: the object has at least this size.
+        unsafe { pointer.write_bytes(0, bytes) };
+    }
+    pointer.unwrap_or(ptr::null_mut())
+}
+
+/// Whether `pointer` lies in one of our heaps.
+pub fn owns(pointer: *mut u8) -> bool {
+    Pinned::owning(pointer).is_some() || heap().region.contains(pointer as usize)
+}
+
+/// Frees a small allocation if the thread's cache has room for it.
+///
+/// # Safety
+///
+/// If we own `pointer`, it is allocated and no longer used.
+#[inline(always)]
+pub unsafe fn give_cached(pointer: *mut u8) -> bool {
+    let Role::Cached(mut cache) = role() else { return false };
+    // SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
+    unsafe { cache.as_mut().push(pointer) }
+}
+
+/// Frees an allocation.
+///
+/// # Safety
+///
+/// `pointer` came from here, and is no longer used.
+#[inline(always)]
+pub unsafe fn free(pointer: *mut u8) {
+    // SAFETY: the caller vouches for the pointer.
+    unsafe {
+        if !give_cached(pointer) {
+            free_slowly(pointer);
+        }
+    }
+}
+
+#[inline(never)]
+unsafe extern "C" fn free_slowly(pointer: *mut u8) {
+    let mut books = Books::enter();
+    if let Some(pinned) = Pinned::owning(pointer) {
+        // SAFETY: the caller vouches for the pointer.
+        return unsafe { pinned.free(pointer) };
+    }
+    let heap = heap();
+    if !heap.region.contains(pointer as usize) {
+        invalid_pointer(pointer);
+    }
+    let Kind::Small(class) = heap.kind_of(pointer) else { return heap.free_block(pointer, None) };
+    if books.outside == Role::New {
+        Cache::install(heap, &mut books);
+    }
+    let Role::Cached(mut cache) = books.outside else {
+        return heap.free_small(class, &mut [pointer]);
+    };
+    // SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
+    unsafe {
+        cache.as_mut().make_room(class);
+        assert!(cache.as_mut().push(pointer));
+    }
+}
+
+/// How many bytes of an allocation can be used.
+///
+/// # Safety
+///
+/// `pointer` came from here, and has not been freed.
+pub unsafe fn usable_bytes(pointer: *mut u8) -> usize {
+    match Pinned::owning(pointer) {
+        // SAFETY: the caller vouches for the pointer.
+        Some(pinned) => unsafe { pinned.usable_bytes(pointer) },
+        None => heap().usable_bytes(pointer),
+    }
+}
+
+/// Gives an allocation another size, and keeps its first `kept` bytes as far as they fit.
+///
+/// On failure it returns null, and the allocation is as it was.
+///
+/// # Safety
+///
+/// `pointer` came from here with this alignment, has not been freed, and has `kept` usable bytes.
+pub unsafe extern "C" fn reallocate(
+    pointer: *mut u8,
+    kept: usize,
+    bytes: usize,
+    align: usize,
+) -> *mut u8 {
+    if Pinned::owning(pointer).is_none() {
+        let _books = Books::enter();
+        if let Some(resized) = heap().resize(pointer, bytes, align, None) {
+            return resized;
+        }
+    }
+    let new = allocate(bytes, align, false, None);
+    if !new.is_null() {
+        // SAFETY: both allocations are large enough, and the caller gives up the old one.
+        unsafe {
+            new.copy_from_nonoverlapping(pointer, kept.min(bytes));
+            free(pointer);
+        }
+    }
+    new
+}
+
+/// Gives back what this thread has cached, and all freed pages.
+pub fn trim() {
+    let books = Books::enter();
+    if let Role::Cached(mut cache) = books.outside {
+        // SAFETY: the cache is this thread's alone.
+        unsafe { cache.as_mut() }.empty();
+    }
+    heap().pager.sweep();
+}
+
+/// Panics, or ends the process, if the heap's or the pager's tables disagree.
+pub fn check_invariants() {
+    let _books = Books::enter();
+    heap().check_invariants();
+}

@@ -1,0 +1,158 @@
+//! Makes room: asks the policy for victims, and writes only what has changed.
+#![forbid(unsafe_code)]
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use pagewell_store::disk::Location;
+use pagewell_store::spill::NoRoom;
+use pagewell_store::{CHUNK_PAGES, Fingerprint, PageMask};
+
+use super::Engine;
+use super::run::{Run, State};
+use crate::policy::RunId;
+use crate::stream::window_pages;
+
+/// The most runs that are cooled for one choice of victims.
+const COOLING_BATCH: usize = 32;
+/// The free pages that are kept ready for random access.
+const RANDOM_RESERVE_PAGES: usize = 64;
+
+fn is_zero(page: &[u8]) -> bool {
+    page.chunks_exact(64).all(|line| line.iter().fold(0, |all, byte| all | byte) == 0)
+}
+
+impl Engine {
+    /// How many pages to keep free, so that neither a fault nor read-ahead waits for a write.
+    pub(super) fn reserve_pages(&self) -> usize {
+        match (self.pressed, self.streams.are_active()) {
+            (false, _) => 0,
+            (true, true) => {
+                window_pages(self.policy.capacity).max((self.policy.capacity / 8).min(CHUNK_PAGES))
+            }
+            (true, false) => (self.policy.capacity / 16).min(RANDOM_RESERVE_PAGES),
+        }
+    }
+
+    /// Evicts until `pages` pages are free or about to be, or nothing more can leave.
+    pub(super) fn make_room(&mut self, pages: usize) {
+        let is_short =
+            |engine: &Self| engine.free_pages() + (engine.writing_pages as isize) < pages as isize;
+        // During a fork the child's copy of the spill files must not change either.
+        if !is_short(self) || self.holding {
+            return;
+        }
+        self.sweep_all();
+        self.refusal = None;
+        let mut victims = std::mem::take(&mut self.victims);
+        while is_short(self) && self.refusal.is_none() {
+            self.pressed = true;
+            let mut cooled = 0;
+            while cooled < COOLING_BATCH
+                && let Some(id) = self.policy.next_to_cool()
+            {
+                self.cool(id, false);
+                cooled += 1;
+            }
+            self.policy.choose(&mut victims);
+            if victims.is_empty() && cooled < COOLING_BATCH {
+                break;
+            }
+            for id in victims.drain(..) {
+                if let Err(refusal) = self.evict(id) {
+                    self.policy.activate(id, self.table[id].set, self.table[id].span.pages());
+                    self.refusal = Some(refusal);
+                }
+            }
+        }
+        self.victims = victims;
+    }
+
+    /// Drops a pooled run, or starts to write it.
+    fn evict(&mut self, id: RunId) -> Result<(), NoRoom> {
+        let Run { span, set, pristine, .. } = self.table[id];
+        if pristine {
+            self.drop_run(id);
+            return Ok(());
+        }
+        self.table.set_last_used(span, self.policy.since(id));
+        let chunk = span.start.chunk();
+        let usage = &self.region.shared(chunk).usage;
+        // The run is out of the region, so whoever claims these pages later has not written them.
+        let unused = span.mask() - usage.live();
+        let mut fingerprints = [Fingerprint::default(); CHUNK_PAGES];
+        let (dirty, empty) = self.compare(id, unused, &mut fingerprints);
+        self.policy.record_eviction(set, span.pages(), dirty.count());
+        if !(empty & self.table.stored(chunk)).is_empty() {
+            self.table.forget(chunk, empty, &mut self.spill, self.scarce);
+        }
+        if dirty.is_empty() {
+            self.drop_run(id);
+            return Ok(());
+        }
+        let location = self.place(id, dirty)?;
+        let (_, image) = self.table.with_image(id);
+        dirty.positions().for_each(|position| image.record(position, fingerprints[position]));
+        self.store(id, dirty, location);
+        Ok(())
+    }
+
+    /// Which pages of a pooled run have changed, and which need not be stored at all.
+    ///
+    /// Pagemap misses a write just before a move out or just after a move in. So the fingerprint,
+    /// taken now that no thread can reach the page, has the last word on "clean".
+    fn compare(
+        &mut self,
+        id: RunId,
+        unused: PageMask,
+        fingerprints: &mut [Fingerprint],
+    ) -> (PageMask, PageMask) {
+        let (run, image) = self.table.with_image(id);
+        let State::Pooled(frame) = &mut run.state else { unreachable!("victims are in the pool") };
+        let (mut dirty, mut empty) = (PageMask::NONE, PageMask::NONE);
+        for (index, position) in run.span.mask().positions().enumerate() {
+            let page = frame.page(index);
+            if unused.contains(position) || is_zero(page) {
+                empty |= PageMask::page(position);
+                continue;
+            }
+            fingerprints[position] = self.key.of(page);
+            if run.written.contains(position) || !image.holds(position, fingerprints[position]) {
+                dirty |= PageMask::page(position);
+            }
+        }
+        (dirty, empty)
+    }
+
+    fn place(&mut self, id: RunId, dirty: PageMask) -> Result<Location, NoRoom> {
+        self.spill.place(self.table.with_image(id).1, dirty).or_else(|_| {
+            if !std::mem::replace(&mut self.scarce, true) {
+                self.shed_copies(id);
+            }
+            self.spill.trim_idle();
+            self.spill.place(self.table.with_image(id).1, dirty)
+        })
+    }
+
+    /// Gives up the stored copies of pages that are in memory, except those of `victim`.
+    fn shed_copies(&mut self, victim: RunId) {
+        let kept = self.table[victim].span;
+        for chunk in self.table.chunks() {
+            let pages = self
+                .table
+                .select(chunk, |run| !run.pristine && !run.is_in_transit() && run.span != kept);
+            self.table.forget(chunk, pages, &mut self.spill, true);
+        }
+    }
+
+    /// Removes a pooled run whose contents are stored, or not needed.
+    pub(super) fn drop_run(&mut self, id: RunId) {
+        self.policy.remove(id);
+        let mut run = self.table.remove(id);
+        let (chunk, frame) = (run.span.start.chunk(), run.take_frame());
+        if !frame.is_huge() && self.table.present(chunk).is_empty() {
+            self.free_page_table(self.region.memory_of(chunk.span(0..CHUNK_PAGES)));
+        }
+        self.pool.keep_spare(frame);
+        self.region.shared(chunk).spilled.store(!self.table.stored(chunk).is_empty(), Relaxed);
+    }
+}

@@ -1,0 +1,315 @@
+//! From a fault to the pages that answer it.
+#![forbid(unsafe_code)]
+
+use std::collections::VecDeque;
+
+use pagewell_store::{CHUNK_PAGES, PageMask};
+
+use super::Engine;
+use super::run::{Intent, State};
+use crate::ledger::Counter;
+use crate::policy::{Access, Pattern, RunId, SetId, Source};
+use crate::stream::{Direction, MOST_SKIPPED_PAGES, Step, Trail};
+use crate::sys::report::fatal;
+use crate::sys::uffd::Fault;
+use crate::units::{Page, Span};
+
+/// How many runs back a fault looks for a trail.
+const MOST_TRAILING_RUNS: usize = 32;
+/// A cooled run that is used out of order is mapped in this many parts, to find the used ones.
+const REFINING_PARTS: usize = 8;
+/// The least that fresh memory is mapped in, while there is room.
+const LEAST_FILL_PAGES: usize = 4;
+/// More than the pages that one instruction can need.
+const FAVOURED_FAULTS: u32 = 32;
+
+/// A fault, and the plan for it.
+#[derive(Clone, Copy)]
+struct Demand {
+    page: Page,
+    /// The pages to map.
+    block: Span,
+    set: SetId,
+    intent: Intent,
+    thread: u32,
+    trail: Trail,
+    step: Option<Step>,
+}
+
+/// The faults that wait for room.
+///
+/// With more threads than pages, a thread's page could leave before its turn came for the next one
+/// that the same instruction needs. So one thread at a time goes first.
+#[derive(Default)]
+pub struct Queue {
+    waiting: VecDeque<Demand>,
+    /// The thread, and how many more of its faults go first.
+    favoured: Option<(u32, u32)>,
+}
+
+impl Queue {
+    fn push(&mut self, demand: Demand) {
+        match self.favoured {
+            Some((thread, left)) if thread == demand.thread => {
+                self.favoured = (left > 1).then_some((thread, left - 1));
+                self.waiting.push_front(demand);
+            }
+            _ => self.waiting.push_back(demand),
+        }
+    }
+
+    pub fn end_favour(&mut self) {
+        self.favoured = None;
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+}
+
+impl Engine {
+    /// Takes a fault in the region. [`Engine::advance`] does what cannot be done at once.
+    pub fn fault(&mut self, fault: Fault) {
+        self.kernel.account.add(Counter::Faults, 1);
+        let page = self.region.page_at(fault.address);
+        let run = self.table.run_at(page);
+        match run.map(|id| &self.table[id]) {
+            Some(run) if run.is_mapped() => return self.fill_hole(fault.address),
+            Some(run) if run.is_in_use() => return,
+            _ => {}
+        }
+        let demand = self.plan(page, fault);
+        if run.is_none() || !self.serve(demand) {
+            self.queue.push(demand);
+        }
+    }
+
+    pub(super) fn serve_queue(&mut self) {
+        while let Some(&demand) = self.queue.waiting.front() {
+            if !self.serve(demand) {
+                break;
+            }
+            self.queue.waiting.pop_front();
+            self.queue.favoured.get_or_insert((demand.thread, FAVOURED_FAULTS));
+        }
+    }
+
+    fn plan(&mut self, page: Page, fault: Fault) -> Demand {
+        let set = self.region.set_of(page.chunk());
+        if self.region.take_renewal(set) {
+            self.policy.renew(set);
+        }
+        let attributes = self.policy.attributes(set);
+        let (intent, pattern) = if fault.write {
+            (Intent::Write, attributes.writing)
+        } else {
+            (Intent::Read, attributes.reading)
+        };
+        let found = [Direction::Up, Direction::Down]
+            .into_iter()
+            .filter(|_| pattern != Pattern::Random)
+            .find_map(|direction| Some((self.take_trail(page, direction)?, direction)))
+            .or_else(|| {
+                (pattern == Pattern::Sequential)
+                    .then(|| (self.streams.declared(page), Direction::Up))
+            });
+        let step = found.map(|(trail, direction)| {
+            self.streams.follow(trail, direction, page, self.policy.capacity)
+        });
+        let trail = step.map_or_else(|| self.streams.start(page), |step| step.trail);
+        let unit = step
+            .map_or(1, |step| step.unit_pages)
+            .max(1 << attributes.page_order)
+            .max(self.fill_pages(page));
+        Demand { page, block: page.block(unit), set, intent, thread: fault.thread, trail, step }
+    }
+
+    /// Looks back from `page`, across what is mapped, for a stream that goes in `direction`.
+    fn take_trail(&mut self, page: Page, direction: Direction) -> Option<Trail> {
+        let back = direction.reverse();
+        let (mut at, mut skipped) = (page, 0);
+        for _ in 0..MOST_TRAILING_RUNS {
+            at = back.after(at)?;
+            let run = self.table.run_at(at).map(|id| &mut self.table[id]);
+            let Some(run) =
+                run.filter(|run| run.is_in_use() || run.trail.is_some() && skipped == 0)
+            else {
+                skipped += 1;
+                if skipped > MOST_SKIPPED_PAGES {
+                    return None;
+                }
+                continue;
+            };
+            if (run.span.start..run.span.end).contains(&page) {
+                return None;
+            }
+            if let Some(trail) =
+                run.trail.take_if(|trail| self.streams.continues(trail, direction, skipped))
+            {
+                return Some(trail);
+            }
+            at = back.edge(run.span);
+        }
+        None
+    }
+
+    /// How many pages to map at once where nothing needs to be read.
+    fn fill_pages(&self, page: Page) -> usize {
+        if !self.table.stored(page.chunk()).is_empty() || self.table.run_at(page).is_some() {
+            return 1;
+        }
+        let is_one_block = self.region.shared(page.chunk()).usage.live() == PageMask::ALL;
+        let pages = match (self.pressed, is_one_block) {
+            // It may be sparse, and then each page would push out a useful one.
+            (true, true) => return 1,
+            (false, true) => self.policy.capacity / 8,
+            // The allocator is about to hand out the rest.
+            (true, false) => self.policy.capacity / 16,
+            (false, false) => self.table.present_pages() / 8,
+        };
+        1 << pages.clamp(LEAST_FILL_PAGES, CHUNK_PAGES).ilog2()
+    }
+
+    fn missing(&self, block: Span) -> PageMask {
+        block.mask() - self.table.present(block.start.chunk())
+    }
+
+    fn can_load(&self, pages: usize) -> bool {
+        self.free_pages() >= pages as isize
+            && (self.loading_pages == 0 || self.loading_pages + pages <= self.policy.capacity / 2)
+    }
+
+    /// Returns false if the demand has to wait for the disk to make room.
+    fn serve(&mut self, mut demand: Demand) -> bool {
+        let Demand { page, set, intent, .. } = demand;
+        if self.table.run_at(page).is_some_and(|id| self.table[id].is_mapped()) {
+            // Another thread's fault brought it in, and woke this one too.
+            return true;
+        }
+        while !self.missing(demand.block).is_empty()
+            && !self.can_load(self.missing(demand.block).count())
+        {
+            let before = self.missing(demand.block);
+            self.make_room(before.count());
+            if self.missing(demand.block) != before || self.can_load(before.count()) {
+                continue;
+            }
+            if self.loading_pages + self.writing_pages > 0 {
+                return false;
+            }
+            if demand.block.pages() > 1 {
+                demand.block = page.block(1);
+                continue;
+            }
+            if let Some(refusal) = self.refusal.as_ref().filter(|_| !self.holding) {
+                fatal(format_args!("out of memory: {refusal}"));
+            }
+            // Nothing can leave. Going over the budget is better than hanging.
+            break;
+        }
+        let source = self.source_of(page);
+        if let (None, Some(id)) = (demand.step, self.table.run_at(page)) {
+            self.refine(id, page);
+        }
+        let chunk = page.chunk();
+        let mut present = demand.block.mask() & self.table.present(chunk);
+        let mut pages = 0;
+        for stretch in self.missing(demand.block).stretches() {
+            pages += stretch.len();
+            self.load(chunk.span(stretch), set, Some(intent));
+        }
+        while let Some(id) = self.table.next_run(chunk, &mut present) {
+            pages += self.table[id].span.pages();
+            self.want(id, intent);
+        }
+        let access = Access {
+            pages,
+            write: intent == Intent::Write,
+            streamed: demand.step.is_some(),
+            source,
+        };
+        self.policy.record_access(set, access);
+        self.kernel
+            .account
+            .add(Counter::Misses, usize::from(matches!(source, Source::Disk { .. })));
+        self.leave_trail(demand);
+        true
+    }
+
+    fn source_of(&self, page: Page) -> Source {
+        match self.table.run_at(page) {
+            Some(id) if !self.table[id].pristine => Source::Pool { since: self.policy.since(id) },
+            _ if self.table.stored(page.chunk()).contains(page.position()) => {
+                Source::Disk { since: self.table.last_used(page) }
+            }
+            _ => Source::Zeros,
+        }
+    }
+
+    /// Leaves most of a large cooled run to cool on, if that may free memory that is contested.
+    fn refine(&mut self, id: RunId, page: Page) {
+        let run = &self.table[id];
+        if matches!(run.state, State::Pooled(_)) && !run.pristine && self.policy.wants_small_runs()
+        {
+            let part = page.block((run.span.pages().next_power_of_two() / REFINING_PARTS).max(1));
+            self.isolate(id, part);
+        }
+    }
+
+    /// Maps a run now, or as soon as the disk is done with it.
+    fn want(&mut self, id: RunId, intent: Intent) {
+        match &mut self.table[id].state {
+            State::Mapped { .. } => {}
+            State::Pooled(_) => self.map(id, intent),
+            State::Loading(transit) | State::Writing(transit) => transit.wanted = Some(intent),
+        }
+    }
+
+    fn leave_trail(&mut self, demand: Demand) {
+        let edge = demand.step.map_or(demand.page, |step| step.direction.edge(demand.block));
+        let id = self.table.run_at(edge).expect("the block has just been filled");
+        self.table[id].trail = Some(demand.trail);
+        let Some(step) = demand.step else { return };
+        self.read_ahead(step, step.direction.edge(self.table[id].span), demand.set);
+        if let Some(passed) = step.passed.filter(|_| self.pressed && !self.holding) {
+            self.cool_passed(passed, demand.set);
+        }
+    }
+
+    fn read_ahead(&mut self, step: Step, mut edge: Page, set: SetId) {
+        for _ in 0..step.ahead_blocks {
+            let Some(next) =
+                step.direction.after(edge).filter(|&next| next < self.region.opened().end)
+            else {
+                return;
+            };
+            let (chunk, block) = (next.chunk(), next.block(step.unit_pages));
+            let live = self.region.shared(chunk).usage.live() & block.mask();
+            if live.is_empty() || self.region.set_of(chunk) != set {
+                return;
+            }
+            let missing = self.missing(block);
+            if !(missing & live & self.table.stored(chunk)).is_empty() {
+                if !self.can_load(missing.count()) {
+                    return;
+                }
+                missing.stretches().for_each(|stretch| self.load(chunk.span(stretch), set, None));
+            }
+            edge = step.direction.edge(block);
+        }
+    }
+
+    fn cool_passed(&mut self, passed: Span, set: SetId) {
+        if passed.start >= passed.end || !self.policy.cools_behind_streams(set) {
+            return;
+        }
+        for (chunk, mut pages) in passed.parts() {
+            while let Some(id) = self.table.next_run(chunk, &mut pages) {
+                let run = &self.table[id];
+                if run.is_mapped() && run.set == set && run.trail.is_none() {
+                    self.cool(id, true);
+                }
+            }
+        }
+    }
+}

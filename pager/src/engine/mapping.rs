@@ -1,0 +1,186 @@
+//! Moves runs between the region and the pool.
+#![allow(unsafe_code)]
+
+use pagewell_store::{CHUNK_BYTES, PAGE_BYTES, PageMask};
+use rustix::io::Errno;
+
+use super::Engine;
+use super::run::{Intent, Run, State};
+use crate::policy::{Operation, RunId};
+use crate::sys::memory::{Advice, Memory, system_page_bytes};
+use crate::sys::report::fatal;
+use crate::sys::uffd::Stopped;
+use crate::units::{Page, Span};
+
+/// The most system pages in a chunk.
+const MOST_SYSTEM_PAGES: usize = CHUNK_BYTES / 4096;
+
+impl Engine {
+    /// Moves a run from its frame into the region, which wakes the threads that wait for it.
+    pub(super) fn map(&mut self, id: RunId, intent: Intent) {
+        let frame = self.table[id].take_frame();
+        let Run { span, set, written, .. } = self.table[id];
+        let (target, huge) = (self.region.memory_of(span), frame.is_huge());
+        if huge {
+            self.free_page_table(target);
+        }
+        if self.put_back(frame.memory(), target) {
+            self.pool.release_empty(frame);
+        } else {
+            self.pool.release_full(frame);
+        }
+        if self.scarce {
+            self.table.forget(span.start.chunk(), span.mask(), &mut self.spill, true);
+        }
+        // A write would break up a protected huge page, so those rely on their fingerprints alone.
+        let is_clean =
+            written.is_empty() && (span.mask() - self.table.stored(span.start.chunk())).is_empty();
+        let stays_clean = intent == Intent::Read && self.policy.operation(set) == Operation::Read;
+        let tracked =
+            !huge && is_clean && stays_clean && self.kernel.uffd.track_writes(target).is_ok();
+        let run = &mut self.table[id];
+        (run.state, run.pristine) = (State::Mapped { huge, tracked }, false);
+        self.policy.activate(id, set, span.pages());
+    }
+
+    /// Frees the page table of a chunk that has no mapped page. A huge page cannot go where one is.
+    pub(super) fn free_page_table(&self, chunk: Memory) {
+        // SAFETY: nothing is mapped there, and only we can map anything.
+        let _ = unsafe { chunk.discard() };
+    }
+
+    /// Gives `target` the contents of `frame`. Returns whether the pages themselves went.
+    fn put_back(&self, frame: Memory, target: Memory) -> bool {
+        let uffd = &self.kernel.uffd;
+        // SAFETY: here and below, the frame holds what belongs at the target, and is not used again.
+        let Err(Stopped { mut done, .. }) = (unsafe { uffd.move_pages(frame, target) }) else {
+            return true;
+        };
+        // The pages were shared by a fork, or the program has changed their protection.
+        // SAFETY: as above.
+        let Err(stopped) = (unsafe { uffd.copy(frame.after(done), target.after(done)) }) else {
+            return false;
+        };
+        done += stopped.done;
+        // One copy cannot span two of the kernel's mappings.
+        let step = system_page_bytes();
+        for offset in (done..target.bytes).step_by(step) {
+            // SAFETY: as above.
+            if let Err(Stopped { error, .. }) =
+                unsafe { uffd.copy(frame.part(offset, step), target.part(offset, step)) }
+            {
+                fatal(format_args!(
+                    "a page of the heap cannot be put back ({error}): the program may have unmapped it, or the machine is out of memory"
+                ));
+            }
+        }
+        false
+    }
+
+    /// Answers a fault in a mapped run. It is stale, or the program has discarded the page.
+    pub(super) fn fill_hole(&self, address: usize) {
+        let bytes = system_page_bytes();
+        let hole = Memory { address: address - address % bytes, bytes };
+        // SAFETY: a missing page of a mapped run means zeros, and one that is there is left alone.
+        match unsafe { self.kernel.uffd.copy(self.zeros.part(0, bytes), hole) } {
+            Err(_) if !self.kernel.uffd.quiet => self.kernel.uffd.wake(hole),
+            _ => {}
+        }
+    }
+
+    /// Takes a run out of the region, where it is idle until a fault says otherwise.
+    ///
+    /// Returns false if it has to stay, for example because the program's own I/O has pinned it.
+    pub(super) fn cool(&mut self, id: RunId, passed: bool) -> bool {
+        let Run { span, set, pristine, .. } = self.table[id];
+        let mut is_known_clean = pristine;
+        if let State::Mapped { mut huge, tracked } = self.table[id].state {
+            let source = self.region.memory_of(span);
+            if let Some(scan) =
+                (huge || tracked).then(|| self.kernel.pagemap.scan(source)).flatten()
+            {
+                if tracked {
+                    self.table[id].written |= PageMask(scan.written.0 << span.start.position());
+                }
+                if huge && !scan.huge {
+                    // Break it up now. A move would try for as long as any of it is pinned.
+                    source.part(0, PAGE_BYTES).advise(Advice::LinuxCold);
+                    huge = false;
+                }
+                is_known_clean = tracked;
+            }
+            let frame = self.pool.take_empty(span.pages(), huge, &self.kernel.uffd);
+            if let Err(Stopped { done, .. }) = self.take_out(source, frame.memory()) {
+                self.put_back(frame.memory().part(0, done), source.part(0, done));
+                self.pool.release_full(frame);
+                self.table[id].state = State::Mapped { huge, tracked: false };
+                self.policy.activate(id, set, span.pages());
+                return false;
+            }
+            self.table[id].state = State::Pooled(frame);
+        }
+        let is_dirty = !self.table[id].written.is_empty()
+            || !pristine && (span.mask() & self.table.stored(span.start.chunk())).is_empty();
+        self.policy.cooled(id, passed, (is_dirty || is_known_clean).then_some(is_dirty));
+        true
+    }
+
+    fn take_out(&self, source: Memory, frame: Memory) -> Result<(), Stopped> {
+        // SAFETY: the frame is empty and ours, and a thread that misses these pages waits for us.
+        let attempt =
+            |done| unsafe { self.kernel.uffd.move_pages(source.after(done), frame.after(done)) };
+        match attempt(0) {
+            // After a fork a page moves only once it has been written, even if the child is gone.
+            Err(Stopped { done, error: Errno::BUSY | Errno::FAULT })
+                if self.make_exclusive(source.after(done)) =>
+            {
+                attempt(done).map_err(|stopped| Stopped { done: done + stopped.done, ..stopped })
+            }
+            result => result,
+        }
+    }
+
+    fn make_exclusive(&self, memory: Memory) -> bool {
+        let step = system_page_bytes();
+        let mut residence = [0; MOST_SYSTEM_PAGES];
+        if memory.residence(&mut residence).is_err() {
+            return false;
+        }
+        // We must not fault on a hole ourselves.
+        let pages = (0..memory.bytes).step_by(step).zip(residence);
+        pages
+            .filter(|(_, state)| state & 1 == 0)
+            .for_each(|(offset, _)| self.fill_hole(memory.address + offset));
+        memory.advise(Advice::LinuxPopulateWrite)
+    }
+
+    /// Splits a run so that its pages in `part` are a run of their own, and returns that.
+    ///
+    /// It must not be in transit, nor a mapped huge page.
+    pub(super) fn isolate(&mut self, mut id: RunId, part: Span) -> RunId {
+        if self.table[id].span.start < part.start {
+            id = self.split(id, part.start);
+        }
+        if part.end < self.table[id].span.end {
+            self.split(id, part.end);
+        }
+        id
+    }
+
+    fn split(&mut self, id: RunId, at: Page) -> RunId {
+        let run = &mut self.table[id];
+        let span = Span { start: at, end: run.span.end };
+        let state = match &mut run.state {
+            State::Pooled(frame) => {
+                State::Pooled(self.pool.split(frame, run.span.pages() - span.pages()))
+            }
+            &mut State::Mapped { huge: false, tracked } => State::Mapped { huge: false, tracked },
+            _ => unreachable!("this run cannot be split"),
+        };
+        let rest = Run { span, state, written: run.written & span.mask(), trail: None, ..*run };
+        run.written -= span.mask();
+        let rest = self.table.split(id, rest);
+        self.policy.split(id, rest, span.pages());
+        rest
+    }
+}

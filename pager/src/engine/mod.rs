@@ -1,0 +1,208 @@
+//! The state of paging, and every step that changes it. It belongs to the handler thread.
+//!
+//! Nothing here touches the region's memory, takes a lock, or waits for the program.
+
+mod budget;
+mod evict;
+mod fault;
+mod fork;
+mod mapping;
+mod reclaim;
+mod run;
+mod table;
+mod transfer;
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Instant;
+
+use pagewell_store::disk::Disk;
+use pagewell_store::spill::{NoRoom, Spill};
+use pagewell_store::{CHUNK_BYTES, FingerprintKey, PAGE_BYTES};
+
+use crate::config::{Config, Readable};
+use crate::ledger::Account;
+use crate::policy::{Attributes, Policy, RunId, SetId};
+use crate::pool::Pool;
+use crate::region::Region;
+use crate::stream::Streams;
+use crate::sys::memory::Memory;
+use crate::sys::pagemap::Pagemap;
+use crate::sys::report::warn;
+use crate::sys::uffd::Uffd;
+use crate::units::Chunk;
+use budget::Budget;
+use fault::Queue;
+use run::State;
+use table::Table;
+use transfer::Transfer;
+
+/// The size of the process is measured again after this many pages have come in.
+const MEASURING_PAGES: usize = 256;
+
+/// What belongs to one process, and a forked child opens anew.
+pub struct Kernel {
+    pub uffd: Uffd,
+    pub disk: Disk<Transfer>,
+    pub pagemap: Pagemap,
+    pub account: Account,
+}
+
+pub struct Engine {
+    pub kernel: Kernel,
+    region: &'static Region,
+    table: Table,
+    pool: Pool,
+    policy: Policy,
+    streams: Streams,
+    spill: Spill,
+    key: FingerprintKey,
+    budget: Budget,
+    queue: Queue,
+    /// A chunk of zeros to copy from.
+    zeros: Memory,
+    victims: Vec<RunId>,
+    /// Chunks with freed pages, each with the tick when we heard of it.
+    freed: VecDeque<(Chunk, u64)>,
+    loading_pages: usize,
+    writing_pages: usize,
+    unmeasured_pages: usize,
+    ticks: u64,
+    last_completion: Instant,
+    /// Pages have had to leave, and memory is still short.
+    pressed: bool,
+    /// Spill space has run out, so no page is kept both in memory and on disk.
+    scarce: bool,
+    /// Why the last victim could not be stored.
+    refusal: Option<NoRoom>,
+    /// Writes in a row that the disk had no room for.
+    refused_writes: usize,
+    /// A fork is under way, so what is mapped stays mapped.
+    holding: bool,
+    has_warned: bool,
+}
+
+impl Engine {
+    pub fn new(
+        kernel: Kernel,
+        region: &'static Region,
+        spill: Spill,
+        config: &Config,
+    ) -> io::Result<Self> {
+        let budget = Budget::new(config.budget_bytes);
+        Ok(Self {
+            kernel,
+            region,
+            table: Table::default(),
+            pool: Pool::new(),
+            policy: Policy::new(config.policy, budget.capacity_pages()),
+            streams: Streams::default(),
+            spill,
+            key: FingerprintKey::random()?,
+            budget,
+            queue: Queue::default(),
+            zeros: Memory::map(CHUNK_BYTES, PAGE_BYTES)?,
+            victims: Vec::new(),
+            freed: VecDeque::new(),
+            loading_pages: 0,
+            writing_pages: 0,
+            unmeasured_pages: 0,
+            ticks: 0,
+            last_completion: Instant::now(),
+            pressed: false,
+            scarce: false,
+            refusal: None,
+            refused_writes: 0,
+            holding: false,
+            has_warned: false,
+        })
+    }
+
+    /// The pages that can come in before any has to leave. It is negative in an overdraft.
+    fn free_pages(&self) -> isize {
+        self.policy.capacity as isize - self.table.present_pages() as isize
+    }
+
+    fn held_pages(&self) -> usize {
+        self.table.present_pages() + self.pool.spare_pages()
+    }
+
+    /// How many more pages memory and the spill files could hold between them.
+    pub fn room_pages(&self) -> usize {
+        (self.spill.capacity_bytes() as usize / PAGE_BYTES + self.policy.capacity)
+            .saturating_sub(self.table.content_pages())
+    }
+
+    /// Does what can be done without waiting. Returns whether the disk had news.
+    pub fn advance(&mut self) -> bool {
+        let had_news = self.finish_transfers();
+        self.serve_queue();
+        // Reads start first, so that the disk works while we make room for the next.
+        self.start_transfers();
+        if self.unmeasured_pages >= MEASURING_PAGES {
+            self.measure();
+        }
+        self.make_room(self.reserve_pages());
+        self.pool.shrink_spares(self.free_pages().max(0) as usize);
+        self.start_transfers();
+        let resident = self.budget.resident_bytes(self.held_pages());
+        self.kernel.account.set_resident(resident as u64);
+        had_news
+    }
+
+    /// Does the work that is not urgent. Call it a few times a second.
+    pub fn tick(&mut self) {
+        self.ticks += 1;
+        self.queue.end_favour();
+        self.sweep_old();
+        self.spill.tick();
+        self.start_punches();
+        self.scarce &= self.spill.occupied_bytes() > self.spill.capacity_bytes() / 2;
+        if self.free_pages() > self.policy.capacity as isize / 4 {
+            self.pressed = false;
+            self.pool.shrink_spares(0);
+        }
+        self.measure();
+    }
+
+    fn measure(&mut self) {
+        self.unmeasured_pages = 0;
+        let before = self.policy.capacity;
+        if let Some(resident) = self.kernel.pagemap.resident() {
+            self.budget.record(resident, self.held_pages());
+            self.policy.capacity = self.budget.capacity_pages();
+        }
+        // Straight after the program has grown, we have not had the chance to make up for it.
+        let kept_pages = self
+            .held_pages()
+            .saturating_sub(before.saturating_sub(self.policy.capacity) + self.writing_pages);
+        if self.budget.is_exceeded(kept_pages) && !self.holding && !self.has_warned {
+            self.has_warned = true;
+            warn(format_args!(
+                "the budget of {} is not held: {} cannot be paged (stacks, the program's own mappings, or locked pages)",
+                Readable(self.budget.bytes as u64),
+                Readable(
+                    self.budget.resident_bytes(kept_pages.saturating_sub(self.policy.capacity))
+                        as u64
+                ),
+            ));
+        }
+    }
+
+    pub fn declare(&mut self, set: SetId, attributes: Attributes) {
+        self.policy.declare(set, attributes);
+    }
+
+    /// Panics if the parts disagree.
+    pub fn check_invariants(&self) {
+        self.table.check_invariants();
+        self.pool.check_invariants();
+        let pages_in = |state: fn(&State) -> bool| -> usize {
+            self.table.runs().filter(|run| state(&run.state)).map(|run| run.span.pages()).sum()
+        };
+        assert_eq!(self.loading_pages, pages_in(|state| matches!(state, State::Loading(_))));
+        assert_eq!(self.writing_pages, pages_in(|state| matches!(state, State::Writing(_))));
+        let listed = self.policy.check_invariants();
+        assert_eq!(listed + self.loading_pages + self.writing_pages, self.table.present_pages());
+    }
+}

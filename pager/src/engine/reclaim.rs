@@ -1,0 +1,118 @@
+//! What the allocator frees or moves. None of it is read or written.
+#![allow(unsafe_code)]
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use pagewell_store::PageMask;
+
+use super::Engine;
+use super::run::{Intent, State};
+use crate::units::{Chunk, Page, Span};
+
+/// While there is room, freed pages stay for this many ticks, since they are often reused.
+const FREED_TICKS: u64 = 4;
+
+impl Engine {
+    /// Discards all freed pages.
+    pub fn sweep_all(&mut self) {
+        for chunk in self.region.take_freed() {
+            self.sweep(chunk);
+        }
+        while let Some((chunk, _)) = self.freed.pop_front() {
+            self.sweep(chunk);
+        }
+    }
+
+    pub(super) fn sweep_old(&mut self) {
+        self.freed.extend(self.region.take_freed().map(|chunk| (chunk, self.ticks)));
+        while let Some((chunk, _)) =
+            self.freed.pop_front_if(|(_, heard)| *heard + FREED_TICKS <= self.ticks)
+        {
+            self.sweep(chunk);
+        }
+    }
+
+    /// Discards the freed pages of `chunk`, except those in transit or beside live ones in a huge page.
+    pub fn sweep(&mut self, chunk: Chunk) {
+        let usage = &self.region.shared(chunk).usage;
+        let freed = usage.freed();
+        if freed.is_empty() {
+            return;
+        }
+        let in_transit = self.table.select(chunk, |run| run.is_in_transit());
+        if !(freed & in_transit).is_empty() {
+            self.region.list_freed(chunk);
+        }
+        let is_huge = !self
+            .table
+            .select(chunk, |run| matches!(run.state, State::Mapped { huge: true, .. }))
+            .is_empty();
+        let wanted = match usage.live().is_empty() {
+            true => PageMask::ALL,
+            false if is_huge => return,
+            false => freed,
+        };
+        let taken = usage.begin_drop(wanted - in_transit);
+        let discarded = (!is_huge || taken == PageMask::ALL) && self.discard(chunk, taken);
+        usage.end_drop(taken, discarded);
+    }
+
+    /// Makes `pages` read as zeros. None may be in transit or in use, nor a part of a huge page.
+    fn discard(&mut self, chunk: Chunk, pages: PageMask) -> bool {
+        for positions in (pages & self.table.select(chunk, |run| run.is_mapped())).stretches() {
+            // SAFETY: the program has no use for these pages, and cannot claim them until we are done.
+            if unsafe { self.region.memory_of(chunk.span(positions)).discard() }.is_err() {
+                return false;
+            }
+        }
+        self.table.forget(chunk, pages, &mut self.spill, self.scarce);
+        for positions in pages.stretches() {
+            let mut left = PageMask::range(positions.clone());
+            while let Some(id) = self.table.next_run(chunk, &mut left) {
+                let id = self.isolate(id, chunk.span(positions.clone()));
+                if self.table[id].is_mapped() {
+                    self.policy.remove(id);
+                    self.table.remove(id);
+                } else {
+                    self.drop_run(id);
+                }
+            }
+        }
+        self.region.shared(chunk).spilled.store(!self.table.stored(chunk).is_empty(), Relaxed);
+        true
+    }
+
+    /// Gives the contents of the whole chunks of `from` to those at `to`. The caller owns both.
+    ///
+    /// Returns false if some page cannot move. Then `from` is as it was.
+    pub fn relocate(&mut self, from: Span, to: Page) -> bool {
+        self.settle();
+        let targets = Span::new(to, from.pages()).parts();
+        let pairs = from.parts().zip(targets).map(|((from, _), (to, _))| (from, to));
+        let mut moves = Vec::new();
+        for (from, to) in pairs {
+            let mapped = self.table.select(from, |run| run.is_mapped());
+            let mut left = mapped;
+            while let Some(id) = self.table.next_run(from, &mut left) {
+                if !self.cool(id, false) {
+                    return false;
+                }
+            }
+            if !self.discard(to, PageMask::ALL) {
+                return false;
+            }
+            moves.push((from, to, mapped));
+        }
+        for (from, to, mut mapped) in moves {
+            self.table.rename(from, to);
+            self.region
+                .shared(to)
+                .spilled
+                .store(self.region.shared(from).spilled.swap(false, Relaxed), Relaxed);
+            while let Some(id) = self.table.next_run(to, &mut mapped) {
+                self.map(id, Intent::Write);
+            }
+        }
+        true
+    }
+}

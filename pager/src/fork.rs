@@ -1,0 +1,122 @@
+//! A fork, on the thread that forks.
+//!
+//! The child gets a copy of the region and of the engine, and reads evicted pages from its parent's
+//! spill files. It has no handler until it has started its own, and until then a missing page would
+//! read as zeros. So whatever it touches before that is brought in first and held, and the new
+//! handler checks that nothing else was touched.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{MutexGuard, PoisonError};
+
+use pagewell_store::PAGE_BYTES;
+use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+use rustix::process::Pid;
+
+use crate::config::machine_bytes;
+use crate::keeper;
+use crate::mailbox::{Reply, Request, Turn};
+use crate::pager::{Pager, StartError};
+use crate::sys::descriptors::copy_from;
+use crate::sys::memory::Memory;
+use crate::sys::report::{fatal, warn};
+use crate::sys::thread::{BlockedSignals, Thread, map_stack};
+
+/// A fork is about to happen. What the thread touches from now on stays mapped.
+pub struct Held {
+    pager: &'static Pager,
+    _one_at_a_time: MutexGuard<'static, Option<Memory>>,
+    /// A signal handler in the child could touch any page.
+    _signals: BlockedSignals,
+}
+
+/// The pager is at rest, and the process can be copied.
+pub struct Frozen {
+    turn: Turn<'static>,
+    /// What the child needs of the pager's descriptors.
+    files: io::Result<Vec<OwnedFd>>,
+    held: Held,
+}
+
+impl Pager {
+    /// The first step of a fork, if there is a handler. As for [`Pager::start`], the caller must
+    /// not allocate from the region until the fork has ended.
+    pub fn hold(&'static self) -> Option<Held> {
+        let setup = self.setup.get().filter(|_| self.is_paging())?;
+        let signals = BlockedSignals::begin();
+        let mut stack = self.forking.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Reply::Done(true) = self.mailbox.turn().ask(Request::Hold) {
+            *stack = stack.or_else(|| map_stack().ok());
+        }
+        // To start a thread, the C library reads its records of libraries and locales, which may be
+        // in the region. A rehearsal brings in exactly those.
+        // SAFETY: the lock keeps the stack ours, and the thread is joined before that is released.
+        let rehearsal = stack.map(|stack| unsafe {
+            Thread::spawn_on(stack, c"pagewell-fork", setup.prepare_thread, Box::new(|| ()))
+        });
+        if let Some(Ok(thread)) = rehearsal {
+            thread.join();
+        }
+        Some(Held { pager: self, _one_at_a_time: stack, _signals: signals })
+    }
+}
+
+impl Held {
+    /// The last step before the fork. Other threads that fault wait from now on.
+    pub fn freeze(self) -> Frozen {
+        let Pager { mailbox, vitals, .. } = self.pager;
+        let mut turn = mailbox.turn();
+        let thread = rustix::thread::gettid().as_raw_nonzero().get() as u32;
+        let Reply::Frozen(files) = turn.ask(Request::Freeze { thread }) else {
+            unreachable!("the reply to a freeze")
+        };
+        let keeper = Pid::from_raw(vitals.keeper.load(SeqCst)).expect("the keeper is running");
+        let copy = |file| {
+            let copy = copy_from(keeper, file, OFlags::RDWR)?;
+            fcntl_setfl(&copy, fcntl_getfl(&copy)? | OFlags::DIRECT)?;
+            Ok(copy)
+        };
+        let files = files.and_then(|files| files.into_iter().map(copy).collect());
+        vitals.expects_fork.store(true, SeqCst);
+        Frozen { turn, files, held: self }
+    }
+}
+
+impl Frozen {
+    /// Lets the parent's handler go on, whether or not the fork succeeded.
+    pub fn resume_in_parent(mut self) {
+        self.held.pager.vitals.expects_fork.store(false, SeqCst);
+        self.turn.ask(Request::Thaw);
+    }
+
+    /// Starts the child's handler, or ends the child with a message.
+    pub fn resume_in_child(self) {
+        let pager = self.held.pager;
+        let (vitals, setup) = (&pager.vitals, pager.setup.get().expect("the pager was started"));
+        vitals.expects_fork.store(false, SeqCst);
+        if !vitals.is_at_rest.swap(false, SeqCst) {
+            fatal(format_args!(
+                "a fork waited for other threads that were paging, so its child cannot go on: have the program spawn instead of fork"
+            ));
+        }
+        // SAFETY: the engine is whole, and no thread of this process uses it yet.
+        let needs_pager = unsafe { &*vitals.engine.load(SeqCst) }.has_absent_pages();
+        let started = self
+            .files
+            .map_err(StartError::from)
+            .and_then(|files| keeper::start(pager, setup, Some(&files)));
+        match started {
+            Ok(()) => {}
+            Err(error) if needs_pager => {
+                fatal(format_args!("a forked child cannot read its heap, since {error}"))
+            }
+            Err(error) => {
+                pager.is_paging.store(false, SeqCst);
+                pager.room_pages.store(machine_bytes() as usize / PAGE_BYTES, Relaxed);
+                warn(format_args!("a forked child runs without a budget, since {error}"));
+            }
+        }
+    }
+}

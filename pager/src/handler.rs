@@ -1,0 +1,133 @@
+//! The thread that serves faults. It waits in one place, for faults and for the disk at once.
+#![forbid(unsafe_code)]
+
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::engine::Engine;
+use crate::mailbox::{Reply, Request};
+use crate::pager::Pager;
+use crate::sys::report::fatal;
+use crate::sys::uffd::Fault;
+
+/// How often the engine does the work that is not urgent.
+const TICK: Duration = Duration::from_millis(250);
+/// A fork that takes longer may be waiting for another thread, so then that is served too.
+const FORK_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Handler {
+    pub pager: &'static Pager,
+    pub engine: &'static mut Engine,
+}
+
+impl Handler {
+    pub fn run(mut self) -> ! {
+        self.pager.vitals.handler.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
+        let mut next_tick = Instant::now() + TICK;
+        loop {
+            let mut has_rung = false;
+            for fault in self.faults() {
+                match self.pager.region.memory.contains(fault.address) {
+                    true => self.engine.fault(fault),
+                    false => has_rung = true,
+                }
+            }
+            if has_rung {
+                self.answer_doorbell();
+            }
+            let now = Instant::now();
+            if now >= next_tick {
+                self.engine.tick();
+                next_tick = now + TICK;
+            }
+            let had_news = self.engine.advance();
+            self.publish_room();
+            if !had_news {
+                self.wait(next_tick - now);
+            }
+        }
+    }
+
+    fn faults(&self) -> impl Iterator<Item = Fault> + use<> {
+        self.pager.vitals.heartbeat.fetch_add(1, Relaxed);
+        self.engine
+            .kernel
+            .uffd
+            .faults()
+            .unwrap_or_else(|error| fatal(format_args!("the pager cannot read faults: {error}")))
+    }
+
+    fn publish_room(&self) {
+        self.pager.room_pages.store(self.engine.room_pages(), Relaxed);
+    }
+
+    fn wait(&self, time: Duration) {
+        let kernel = &self.engine.kernel;
+        let mut sources = [kernel.uffd.as_fd(), kernel.disk.ready()]
+            .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
+        let _ = poll(&mut sources, Timespec::try_from(time).ok().as_ref());
+    }
+
+    fn answer_doorbell(&mut self) {
+        let mailbox = &self.pager.mailbox;
+        if let Some(request) = mailbox.request() {
+            let done = self.perform(request);
+            self.publish_room();
+            mailbox.answer(Reply::Done(done));
+        }
+        mailbox.release_caller(&self.engine.kernel.uffd);
+    }
+
+    fn perform(&mut self, request: Request) -> bool {
+        match request {
+            Request::Sweep(None) => self.engine.sweep_all(),
+            Request::Sweep(Some(span)) => {
+                span.parts().for_each(|(chunk, _)| self.engine.sweep(chunk))
+            }
+            Request::Relocate { from, to } => return self.engine.relocate(from, to),
+            Request::Declare(set, attributes) => self.engine.declare(set, attributes),
+            Request::CheckInvariants => self.engine.check_invariants(),
+            Request::Hold => {
+                self.engine.hold();
+                return self.engine.has_absent_pages();
+            }
+            Request::Freeze { thread } => self.stay_frozen(thread),
+            Request::Thaw => unreachable!("only a frozen handler is thawed"),
+        }
+        true
+    }
+
+    /// Changes nothing that the child will copy, except while the forking thread waits for a page.
+    /// Returns when `Thaw` is the request to answer.
+    fn stay_frozen(&mut self, forker: u32) {
+        let Pager { mailbox, region, vitals, .. } = self.pager;
+        let files = self.engine.freeze();
+        vitals.is_at_rest.store(true, SeqCst);
+        mailbox.answer(Reply::Frozen(files));
+        mailbox.release_caller(&self.engine.kernel.uffd);
+        let deadline = Instant::now() + FORK_PATIENCE;
+        while mailbox.request().is_none() {
+            self.wait(TICK);
+            let is_late = Instant::now() > deadline;
+            let mut wakes = is_late;
+            for fault in self.faults() {
+                if !region.memory.contains(fault.address) {
+                    mailbox.release_caller(&self.engine.kernel.uffd);
+                } else if fault.thread == forker || is_late {
+                    vitals.is_at_rest.store(false, SeqCst);
+                    self.engine.serve_frozen(fault);
+                    vitals.is_at_rest.store(true, SeqCst);
+                    wakes = true;
+                }
+            }
+            if wakes {
+                self.engine.kernel.uffd.wake(region.memory);
+            }
+        }
+        vitals.is_at_rest.store(false, SeqCst);
+        self.engine.thaw();
+    }
+}

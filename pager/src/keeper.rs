@@ -1,0 +1,215 @@
+//! The thread that starts the handler, and ends the program with a message if that cannot go on.
+//!
+//! It also holds the descriptors: if the last one of a userfaultfd closed, missing pages would
+//! silently turn into zeros.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU64};
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::{Duration, Instant};
+
+use pagewell_store::disk::Disk;
+use pagewell_store::spill::Spill;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::config::ConfigError;
+use crate::engine::{Engine, Kernel};
+use crate::handler::Handler;
+use crate::pager::{Pager, Setup, StartError};
+use crate::sys::descriptors::make_table_private;
+use crate::sys::memory::{Memory, system_page_bytes};
+use crate::sys::pagemap::Pagemap;
+use crate::sys::report::{fatal, warn};
+use crate::sys::thread::Thread;
+use crate::sys::uffd::Uffd;
+
+/// How often the handler is checked. It comes round more often than this.
+const WATCH_INTERVAL: Duration = Duration::from_millis(600);
+/// A handler that computes this long without coming round is stuck.
+const MOST_PROCESSOR_TIME: Duration = Duration::from_secs(30);
+
+/// What the pager's threads and a forking thread tell each other.
+#[derive(Default)]
+pub struct Vitals {
+    /// Goes up each time the handler comes round.
+    pub heartbeat: AtomicU64,
+    /// The handler's thread id.
+    pub handler: AtomicI32,
+    /// The keeper's thread id.
+    pub keeper: AtomicI32,
+    /// The handler is frozen, and its state is whole.
+    pub is_at_rest: AtomicBool,
+    /// The next fork is one that has run the fork handlers.
+    pub expects_fork: AtomicBool,
+    /// The handler's engine, for a forked child to take over.
+    pub engine: AtomicPtr<Engine>,
+}
+
+/// Starts the pager's threads, and returns once faults are served.
+///
+/// A forked child gives the descriptors that it `inherited`, and takes over its parent's engine.
+pub fn start(
+    pager: &'static Pager,
+    setup: &'static Setup,
+    inherited: Option<&[OwnedFd]>,
+) -> Result<(), StartError> {
+    let files: Option<Vec<RawFd>> =
+        inherited.map(|files| files.iter().map(AsRawFd::as_raw_fd).collect());
+    let outcome = Arc::new((Mutex::new(None), Condvar::new()));
+    let report = Arc::clone(&outcome);
+    let work = move || {
+        let (keeper, result) = match Keeper::set_up(pager, setup, files) {
+            Ok(keeper) => (Some(keeper), Ok(())),
+            Err(error) => (None, Err(error)),
+        };
+        *report.0.lock().expect("neither side panics") = Some(result);
+        report.1.notify_one();
+        // The starting thread frees it, so that we take no lock of a heap from here on.
+        drop(report);
+        if let Some(keeper) = keeper {
+            keeper.watch();
+        }
+    };
+    Thread::spawn(c"pagewell-keeper", setup.prepare_thread, Box::new(work))?;
+    let waiting = outcome.0.lock().expect("neither side panics");
+    let result = outcome
+        .1
+        .wait_while(waiting, |result| result.is_none())
+        .expect("neither side panics")
+        .take();
+    while Arc::strong_count(&outcome) > 1 {
+        std::thread::yield_now();
+    }
+    result.expect("we waited for it")
+}
+
+struct Keeper {
+    pager: &'static Pager,
+    handler: Thread,
+    faults: Uffd,
+    /// Reports every fork. It takes a privilege that we may lack.
+    forks: Option<Uffd>,
+}
+
+impl Keeper {
+    fn set_up(
+        pager: &'static Pager,
+        setup: &'static Setup,
+        inherited: Option<Vec<RawFd>>,
+    ) -> Result<Self, StartError> {
+        make_table_private(inherited.as_deref().unwrap_or_default()).map_err(io::Error::from)?;
+        pager.vitals.keeper.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
+        let uffd = Uffd::for_paging()?;
+        let faults = uffd.duplicate()?;
+        let spill = inherited
+            .is_none()
+            .then(|| Spill::create(&setup.config.spill_dirs, setup.config.spill_limit_bytes));
+        let spill = spill.transpose().map_err(ConfigError::from)?;
+        let disk =
+            Disk::open(&|name, work| Thread::spawn(name, setup.prepare_thread, work).map(drop))?;
+        // At exit our threads may go first, and the program's must not read zeros meanwhile.
+        disk.keep_open(uffd.as_fd());
+        let kernel =
+            Kernel { uffd, disk, pagemap: Pagemap::open(), account: setup.ledger.open_account() };
+        if let Some(spill) = spill {
+            let engine = Engine::new(kernel, &pager.region, spill, &setup.config)?;
+            pager.vitals.engine.store(Box::into_raw(Box::new(engine)), SeqCst);
+        } else {
+            // SAFETY: these are our table's own copies, which nothing else refers to.
+            let files =
+                inherited.into_iter().flatten().map(|file| unsafe { OwnedFd::from_raw_fd(file) });
+            // SAFETY: the handler that used the engine was at rest, and does not exist in this process.
+            unsafe { &mut *pager.vitals.engine.load(SeqCst) }.inherit(kernel, files.collect());
+        }
+        // SAFETY: no other thread uses the engine, and we hand this reference to the handler.
+        let engine = unsafe { &mut *pager.vitals.engine.load(SeqCst) };
+        let handler = Self::start_handler(pager, setup, engine).unwrap_or_else(|error| {
+            fatal(format_args!("the pager cannot start: {}", error.kind()))
+        });
+        Ok(Self { pager, handler, faults, forks: watch_forks() })
+    }
+
+    /// There is no way back from here, since the program's threads may be waiting for pages.
+    fn start_handler(
+        pager: &'static Pager,
+        setup: &Setup,
+        engine: &'static mut Engine,
+    ) -> io::Result<Thread> {
+        engine.kernel.uffd.register_for_faults(pager.mailbox.doorbell)?;
+        engine.attach()?;
+        pager.room_pages.store(engine.room_pages(), Relaxed);
+        let handler = Handler { pager, engine };
+        Thread::spawn(c"pagewell-pager", setup.prepare_thread, Box::new(move || handler.run()))
+    }
+
+    fn watch(self) {
+        let vitals = &self.pager.vitals;
+        let mut last_seen = (vitals.heartbeat.load(Relaxed), Duration::ZERO);
+        loop {
+            self.wait_for_forks();
+            let Some(time) = self.handler.processor_time() else {
+                fatal(format_args!(
+                    "the pager's thread has been killed, so the heap cannot be read: check the program's seccomp filter"
+                ));
+            };
+            match vitals.heartbeat.load(Relaxed) {
+                beat if beat != last_seen.0 => last_seen = (beat, time),
+                _ if time - last_seen.1 > MOST_PROCESSOR_TIME => {
+                    fatal(format_args!(
+                        "the pager is stuck on a page that a device has pinned: give the program a larger budget"
+                    ));
+                }
+                _ => self.check_for_deadlock(),
+            }
+        }
+    }
+
+    fn wait_for_forks(&self) {
+        let deadline = Instant::now() + WATCH_INTERVAL;
+        while let Some(left) = deadline.checked_duration_since(Instant::now()) {
+            let mut source = self.forks.as_ref().map(|forks| PollFd::new(forks, PollFlags::IN));
+            if poll(source.as_mut_slice(), Timespec::try_from(left).ok().as_ref()) != Ok(1) {
+                continue;
+            }
+            // The flag is read first: it stays set until the thread that we release goes on.
+            let is_expected = self.pager.vitals.expects_fork.load(SeqCst);
+            if self
+                .forks
+                .as_ref()
+                .is_some_and(|forks| forks.forks().unwrap_or(0) > usize::from(is_expected))
+            {
+                warn(format_args!(
+                    "the program forked without the C library's fork(), so that child has no heap, and ends if it uses it"
+                ));
+            }
+        }
+    }
+
+    /// The handler may be waiting for the disk, or for a fault that only it could serve.
+    fn check_for_deadlock(&self) {
+        let handler = self.pager.vitals.handler.load(SeqCst) as u32;
+        loop {
+            let mut faults = self.faults.faults().into_iter().flatten().peekable();
+            if faults.peek().is_none() {
+                break;
+            }
+            if faults.any(|fault| fault.thread == handler) {
+                fatal(format_args!(
+                    "the pager touched the heap that it pages, which is a bug in Pagewell"
+                ));
+            }
+        }
+        // The threads whose faults we took will fault again.
+        self.faults.wake(self.pager.region.memory);
+        self.faults.wake(self.pager.mailbox.doorbell);
+    }
+}
+
+fn watch_forks() -> Option<Uffd> {
+    let forks = Uffd::for_forks().ok()?;
+    forks.register_for_moves(Memory::map(system_page_bytes(), system_page_bytes()).ok()?).ok()?;
+    Some(forks)
+}

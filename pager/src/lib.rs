@@ -1,0 +1,35 @@
+//! A userspace pager: a region of memory that is held to a budget, and spills to disk past it.
+//!
+//! This crate is internal to Pagewell and changes without notice. Applications depend on `pagewell`.
+
+mod array;
+pub mod config;
+mod engine;
+mod fork;
+mod handler;
+mod keeper;
+mod ledger;
+mod mailbox;
+mod pager;
+mod policy;
+mod pool;
+mod region;
+mod stats;
+mod stream;
+mod sys;
+mod units;
+mod usage;
+
+pub use array::SparseArray;
+pub use fork::{Frozen, Held};
+pub use ledger::{LEDGER_VARIABLE, Ledger};
+pub use pager::{Full, Pager, StartError, probe};
+pub use pagewell_store::tlsf;
+pub use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
+pub use policy::{Attributes, Durability, Lifetime, MOST_SETS, Mode, Pattern, SetId};
+pub use region::MOST_REGION_BYTES;
+pub use stats::{Stats, write_json};
+pub use sys::memory::{Advice, Memory, system_page_bytes};
+pub use sys::report::{FAILURE_STATUS, fatal, warn};
+pub use sys::uffd::Unavailable;
+pub use units::{Page, Span};

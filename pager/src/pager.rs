@@ -1,0 +1,239 @@
+//! The pager as the program's threads see it.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Mutex, OnceLock};
+
+use pagewell_store::{CHUNK_PAGES, PAGE_BYTES};
+
+use crate::config::{Config, ConfigError, machine_bytes};
+use crate::keeper::{self, Vitals};
+use crate::ledger::Ledger;
+use crate::mailbox::{Mailbox, Reply, Request};
+use crate::policy::{Attributes, SetId};
+use crate::region::Region;
+use crate::stats::Stats;
+use crate::sys::memory::{Advice, Memory};
+use crate::sys::uffd::{Uffd, Unavailable};
+use crate::units::{Page, Span};
+
+/// A claim must leave this many pages of room, for the pager to turn round in.
+const MARGIN_PAGES: usize = 64;
+/// A claim of more than this must leave as much again, so that the program can report its failure.
+const SMALL_CLAIM_PAGES: usize = 16;
+/// From this many pages on, old contents are discarded rather than overwritten with zeros.
+const DISCARDING_PAGES: usize = CHUNK_PAGES;
+
+/// Why paging cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    /// The host does not allow it.
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+    /// A setting is wrong.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// A limit on threads, descriptors or addresses.
+    #[error("the pager cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+/// The kernel has no more memory to give.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Full;
+
+pub(crate) struct Setup {
+    pub config: Config,
+    pub ledger: Ledger,
+    pub prepare_thread: fn(),
+}
+
+/// A region of memory that may be larger than its budget.
+///
+/// Its owner claims pages before it uses them, and releases them afterwards. Until it is started it
+/// is ordinary memory.
+pub struct Pager {
+    pub(crate) region: Region,
+    pub(crate) mailbox: Mailbox,
+    pub(crate) vitals: Vitals,
+    pub(crate) setup: OnceLock<Setup>,
+    pub(crate) is_paging: AtomicBool,
+    /// How many more pages could be held, as the handler last saw it.
+    pub(crate) room_pages: AtomicUsize,
+    /// Held during a fork. It keeps the stack for the rehearsal.
+    pub(crate) forking: Mutex<Option<Memory>>,
+}
+
+/// Whether this process could page.
+pub fn probe() -> Result<(), Unavailable> {
+    Uffd::for_paging().map(drop)
+}
+
+impl Pager {
+    /// Reserves the region.
+    pub fn reserve() -> io::Result<Self> {
+        Ok(Self {
+            region: Region::reserve()?,
+            mailbox: Mailbox::new()?,
+            vitals: Vitals::default(),
+            setup: OnceLock::new(),
+            is_paging: AtomicBool::new(false),
+            room_pages: AtomicUsize::new(machine_bytes() as usize / PAGE_BYTES),
+            forking: Mutex::new(None),
+        })
+    }
+
+    /// Starts to hold the budget. It can be tried once.
+    ///
+    /// Each of the pager's threads calls `prepare_thread` first. Neither they nor the caller, until
+    /// this returns, may allocate from the region.
+    pub fn start(&'static self, config: Config, prepare_thread: fn()) -> Result<(), StartError> {
+        assert!(self.setup.get().is_none(), "a pager starts once");
+        let setup =
+            self.setup.get_or_init(|| Setup { config, ledger: Ledger::join(), prepare_thread });
+        keeper::start(self, setup, None)?;
+        self.is_paging.store(true, Release);
+        Ok(())
+    }
+
+    /// Whether it has been started, and holds the budget.
+    pub fn is_paging(&self) -> bool {
+        self.is_paging.load(Acquire)
+    }
+
+    /// Asks the handler, if there is one.
+    fn ask(&self, request: Request) -> bool {
+        self.is_paging() && matches!(self.mailbox.turn().ask(request), Reply::Done(true))
+    }
+
+    /// All pages of the region.
+    pub fn whole(&self) -> Span {
+        self.region.whole()
+    }
+
+    /// Where `span` is.
+    pub fn memory_of(&self, span: Span) -> Memory {
+        self.region.memory_of(span)
+    }
+
+    /// Puts the chunks of `span` into `set`. That must come before any of their pages is claimed.
+    pub fn assign(&self, span: Span, set: SetId) -> Result<(), Full> {
+        self.region.open_until(span.end).map_err(|_| Full)?;
+        span.parts().for_each(|(chunk, _)| self.region.assign(chunk, set));
+        Ok(())
+    }
+
+    /// The set that `page` was assigned to.
+    pub fn set_of(&self, page: Page) -> SetId {
+        self.region.set_of(page.chunk())
+    }
+
+    /// Whether `pages` more pages could be held now.
+    pub fn admits(&self, pages: usize) -> bool {
+        let needed = pages.saturating_add(if pages > SMALL_CLAIM_PAGES {
+            2 * MARGIN_PAGES
+        } else {
+            MARGIN_PAGES
+        });
+        let fits = || needed <= self.room_pages.load(Relaxed);
+        fits() || self.ask(Request::Sweep(None)) && fits()
+    }
+
+    /// Starts to use `span`, of which no page is claimed. Its contents are zeros if it is `zeroed`.
+    pub fn claim(&self, span: Span, zeroed: bool) {
+        // Old contents must not be read back from the disk only to be overwritten.
+        let discards = zeroed && span.pages() >= DISCARDING_PAGES;
+        let is_costly = span.parts().any(|(chunk, pages)| {
+            let shared = self.region.shared(chunk);
+            (discards || shared.spilled.load(Relaxed)) && !(shared.usage.freed() & pages).is_empty()
+        });
+        if is_costly {
+            self.ask(Request::Sweep(Some(span)));
+        }
+        for (chunk, pages) in span.parts() {
+            let stale = self.region.shared(chunk).usage.claim(pages);
+            for positions in stale.stretches().filter(|_| zeroed) {
+                let memory = self.memory_of(chunk.span(positions));
+                // SAFETY: we have just claimed these pages, and nobody has been given them yet.
+                unsafe { memory.pointer().write_bytes(0, memory.bytes) };
+            }
+        }
+    }
+
+    /// Stops using claimed pages. They are never read from the disk or written to it again.
+    ///
+    /// # Safety
+    ///
+    /// Nothing uses them until they are claimed again.
+    pub unsafe fn release(&self, span: Span) {
+        // Without a handler, nobody would sweep them later.
+        let discards = !self.is_paging() && span.pages() >= DISCARDING_PAGES;
+        // SAFETY: the caller gives the contents up.
+        let discarded = discards && unsafe { self.memory_of(span).discard() }.is_ok();
+        for (chunk, pages) in span.parts() {
+            let usage = &self.region.shared(chunk).usage;
+            usage.release(pages);
+            match discarded {
+                true => usage.end_drop(usage.begin_drop(pages), true),
+                false => self.region.list_freed(chunk),
+            }
+        }
+    }
+
+    /// Discards all released pages now.
+    pub fn sweep(&self) {
+        self.ask(Request::Sweep(None));
+    }
+
+    /// Gives the contents of `from` to the pages at `to` without copying or reading any.
+    ///
+    /// Returns false if it cannot, and then `from` is as it was.
+    ///
+    /// # Safety
+    ///
+    /// Both are whole chunks of one set that the caller has claimed, and that nothing uses meanwhile.
+    pub unsafe fn relocate(&self, from: Span, to: Page) -> bool {
+        assert!([from.start, from.end, to].iter().all(|page| page.position() == 0));
+        self.ask(Request::Relocate { from, to })
+    }
+
+    /// Sets the attributes of `set`.
+    pub fn declare(&self, set: SetId, attributes: Attributes) {
+        assert!(1 << attributes.page_order <= CHUNK_PAGES);
+        self.ask(Request::Declare(set, attributes));
+    }
+
+    /// Forgets what the faults of `set` have shown, since it has a new owner.
+    pub fn renew(&self, set: SetId) {
+        self.region.renew(set);
+    }
+
+    /// Brings the claimed pages of `span` into memory.
+    pub fn fetch(&self, span: Span) {
+        for (chunk, pages) in span.parts() {
+            for positions in (self.region.shared(chunk).usage.live() & pages).stretches() {
+                self.memory_of(chunk.span(positions)).advise(Advice::LinuxPopulateRead);
+            }
+        }
+    }
+
+    /// The budget, if it is held.
+    pub fn budget_bytes(&self) -> Option<u64> {
+        self.setup.get().filter(|_| self.is_paging()).map(|setup| setup.config.budget_bytes)
+    }
+
+    /// What it has done so far.
+    pub fn stats(&self) -> Stats {
+        let backend = if self.is_paging() { "uffd" } else { "none" };
+        let stats =
+            self.setup.get().map(|setup| setup.ledger.stats(backend, setup.config.budget_bytes));
+        stats.unwrap_or(Stats { backend, ..Stats::default() })
+    }
+
+    /// Ends the process if the handler's tables disagree.
+    pub fn check_invariants(&self) {
+        self.ask(Request::CheckInvariants);
+    }
+}

@@ -1,0 +1,145 @@
+//! A locality set: what was declared about it, and what its faults show.
+
+use super::list::List;
+use super::{Access, Source};
+
+/// Evidence for a pattern saturates here, so that a change of pattern shows soon.
+const MOST_EVIDENCE: i32 = 512;
+/// One access out of order outweighs this many pages of a stream.
+const RANDOM_ACCESS_WEIGHT: i32 = 8;
+/// Averages forget their past over about this many pages.
+const MEMORY_PAGES: f64 = 512.0;
+
+/// The order in which pages are touched.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Pattern {
+    /// Whatever the faults show.
+    #[default]
+    Inferred,
+    /// From one end to the other: large transfers, read ahead, and the newest page leaves first.
+    Sequential,
+    /// In no order: small transfers, and the page that was unused the longest leaves first.
+    Random,
+}
+
+/// When a set's pages are written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Durability {
+    /// Only to make room.
+    #[default]
+    WriteBack,
+    /// In any case, so that the write is no cost of an eviction.
+    WriteThrough,
+}
+
+/// Whether a set's contents will be used again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Lifetime {
+    /// They may.
+    #[default]
+    Alive,
+    /// They will not: its pages go first.
+    Ended,
+}
+
+/// What the owner of a set declares. Its current operation and its recency are observed instead.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Attributes {
+    /// When its pages are written.
+    pub durability: Durability,
+    /// The order of writes.
+    pub writing: Pattern,
+    /// The order of reads.
+    pub reading: Pattern,
+    /// Whether it has ended.
+    pub lifetime: Lifetime,
+    /// Whether its pages stay in memory.
+    pub pinned: bool,
+    /// Its page size: a miss brings in at least 2 to the power of this many pages.
+    pub page_order: u8,
+}
+
+/// What is being done to a set now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct History {
+    /// Above zero for a stream.
+    evidence: i32,
+    /// The share of its pages that get written.
+    pub written_share: f64,
+    /// How long a stream takes to come back to a page, once one has.
+    interval: Option<f64>,
+    first_access: Option<u64>,
+}
+
+#[derive(Default)]
+pub(super) struct Set {
+    pub attributes: Attributes,
+    pub history: History,
+    /// Runs that were cooled to see whether they are in use.
+    pub cooling: List,
+    /// Runs that a stream has left behind.
+    pub passed: List,
+    /// Runs that stay because the set is pinned.
+    pub held: List,
+    /// Its pages in any list.
+    pub pages: usize,
+}
+
+fn blend(average: f64, sample: f64, pages: usize) -> f64 {
+    average + (sample - average) * (pages as f64 / MEMORY_PAGES).min(1.0)
+}
+
+impl History {
+    pub fn record(&mut self, access: &Access, now: u64) {
+        self.first_access.get_or_insert(now);
+        let change = match (access.streamed, access.source) {
+            (true, _) => access.pages as i32,
+            (false, Source::Zeros) => 0,
+            (false, _) => -RANDOM_ACCESS_WEIGHT,
+        };
+        self.evidence = (self.evidence + change).clamp(-MOST_EVIDENCE, MOST_EVIDENCE);
+        if let (true, Source::Pool { since } | Source::Disk { since }) =
+            (access.streamed, access.source)
+        {
+            let sample = (now - since) as f64;
+            self.interval = Some(blend(self.interval.unwrap_or(sample), sample, access.pages));
+        }
+        if access.write {
+            self.record_writes(access.pages, access.pages);
+        }
+    }
+
+    pub fn record_writes(&mut self, pages: usize, written: usize) {
+        self.written_share = blend(self.written_share, written as f64 / pages as f64, pages);
+    }
+
+    /// How long a stream takes to come back. Until one has, at least as long as the set is old.
+    pub fn interval(&self, now: u64) -> f64 {
+        self.interval.unwrap_or((now - self.first_access.unwrap_or(0)) as f64)
+    }
+}
+
+impl Set {
+    pub fn operation(&self) -> Operation {
+        if self.history.written_share > 0.25 { Operation::Write } else { Operation::Read }
+    }
+
+    pub fn is_sequential(&self) -> bool {
+        match (self.attributes.reading, self.attributes.writing) {
+            (Pattern::Inferred, Pattern::Random) | (Pattern::Random, _) => false,
+            (Pattern::Sequential, _) => true,
+            (Pattern::Inferred, _) => self.history.evidence > 0,
+        }
+    }
+
+    pub fn has_idle_runs(&self) -> bool {
+        self.cooling.oldest.is_some() || self.passed.oldest.is_some()
+    }
+}

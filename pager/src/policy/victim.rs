@@ -1,0 +1,114 @@
+//! The choice of what to evict.
+//!
+//! Each set offers its best victim, and the lowest `write + reuses · read` wins. `reuses` is how
+//! often the page is expected to be needed before the longest-lived of the offers is needed once.
+
+use pagewell_store::CHUNK_PAGES;
+
+use super::set::{Durability, Lifetime, Operation, Set};
+use super::{Mode, Policy, RunId, SetId};
+
+/// A set that is only read gives up this share of its pages at once.
+const BATCH_DIVISOR: usize = 10;
+/// The most pages in one batch. Faults wait while it is checked.
+const MOST_BATCH_PAGES: usize = 2 * CHUNK_PAGES;
+/// A page that a stream has not come back to within this many of its intervals is given up on.
+const OVERDUE_INTERVALS: f64 = 1.5;
+/// Probing for unused pages may cost this share of the time that the disk takes.
+const PROBING_SHARE: f64 = 1.0 / 32.0;
+
+#[derive(Clone, Copy)]
+struct Offer {
+    run: RunId,
+    /// How long it is expected to stay unused.
+    unused_for: f64,
+}
+
+impl Policy {
+    /// Takes the next victims out of the lists, all from one set, and appends them to `victims`.
+    pub fn choose(&mut self, victims: &mut Vec<RunId>) {
+        let Some((id, first)) = self.best_offer() else { return };
+        let set = &self.sets[id.index()];
+        // Pages that are being written are likely to be read soon, and each costs a write.
+        let mut allowed = match set.operation() {
+            Operation::Write => 0,
+            Operation::Read => (set.pages / BATCH_DIVISOR).min(MOST_BATCH_PAGES),
+        };
+        let mut next = Some(first);
+        while let Some(offer) = next {
+            let pages = usize::from(self.nodes[offer.run.index()].pages);
+            self.probing.earn(pages, pages as f64 * self.read_cost(offer.run) * PROBING_SHARE);
+            self.remove(offer.run);
+            victims.push(offer.run);
+            allowed = allowed.saturating_sub(pages);
+            next = self.offer_of(&self.sets[id.index()]).filter(|next| {
+                usize::from(self.nodes[next.run.index()].pages) <= allowed
+                    && next.unused_for >= first.unused_for / 2.0
+            });
+        }
+    }
+
+    fn best_offer(&self) -> Option<(SetId, Offer)> {
+        let offers = || {
+            self.contenders
+                .iter()
+                .filter_map(|&id| Some((id, self.offer_of(&self.sets[id.index()])?)))
+        };
+        let horizon = offers().map(|(_, offer)| offer.unused_for).fold(0.0, f64::max);
+        let costed = offers()
+            .map(|(id, offer)| (self.cost(&self.sets[id.index()], offer, horizon), id, offer));
+        costed.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, id, offer)| (id, offer))
+    }
+
+    fn offer_of(&self, set: &Set) -> Option<Offer> {
+        let idle = |run: RunId| (self.clock - self.nodes[run.index()].since + 1) as f64;
+        let oldest = [set.cooling.oldest, set.passed.oldest].into_iter().flatten();
+        let longest = |a: &Offer, b: &Offer| a.unused_for.total_cmp(&b.unused_for);
+        match self.mode {
+            Mode::Mru => {
+                let newest = [set.cooling.newest, set.passed.newest].into_iter().flatten();
+                newest.map(|run| Offer { run, unused_for: idle(run).recip() }).max_by(longest)
+            }
+            Mode::Cost if set.is_sequential() => {
+                // A stream comes back last to the page that it has just left.
+                let interval = set.history.interval(self.clock).max(1.0);
+                let newest = set.passed.newest.map(|run| Offer { run, unused_for: interval });
+                let old = oldest.map(|run| match idle(run) {
+                    idle if idle > OVERDUE_INTERVALS * interval => Offer { run, unused_for: idle },
+                    idle => Offer { run, unused_for: idle.min(interval / 2.0) },
+                });
+                old.chain(newest).max_by(longest)
+            }
+            Mode::Cost | Mode::Lru => {
+                oldest.map(|run| Offer { run, unused_for: idle(run) }).max_by(longest)
+            }
+        }
+    }
+
+    /// Nanoseconds for each page.
+    fn cost(&self, set: &Set, offer: Offer, horizon: f64) -> f64 {
+        let reuses = horizon / offer.unused_for;
+        if set.attributes.lifetime == Lifetime::Ended {
+            return 0.0;
+        }
+        if self.mode != Mode::Cost {
+            return reuses;
+        }
+        let node = &self.nodes[offer.run.index()];
+        let written = match set.attributes.durability {
+            Durability::WriteThrough => 0.0,
+            Durability::WriteBack => node.dirty.map_or(set.history.written_share, f64::from),
+        };
+        written * self.costs.write.per_page(node.pages.into()) + reuses * self.read_cost(offer.run)
+    }
+
+    /// A stream reads a run back in one transfer, and random access page by page.
+    fn read_cost(&self, run: RunId) -> f64 {
+        let set = &self.sets[self.nodes[run.index()].set.index()];
+        self.costs.read.per_page(if set.is_sequential() {
+            CHUNK_PAGES
+        } else {
+            1 << set.attributes.page_order
+        })
+    }
+}

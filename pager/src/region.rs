@@ -1,0 +1,150 @@
+//! The reserved addresses that are paged, and what all threads know about each chunk of them.
+#![allow(unsafe_code)]
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32};
+
+use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
+
+use crate::array::SparseArray;
+use crate::policy::{MOST_SETS, SetId};
+use crate::sys::memory::{Advice, Memory};
+use crate::units::{Chunk, Page, Span};
+use crate::usage::Usage;
+
+/// The most that one process can allocate.
+pub const MOST_REGION_BYTES: usize = 16 << 40;
+const LEAST_REGION_BYTES: usize = 64 << 20;
+/// Addresses become usable in steps of this many pages.
+const OPENING_PAGES: usize = 32 * CHUNK_PAGES;
+
+/// What is shared about one chunk. It starts as zero bits.
+pub(crate) struct Shared {
+    pub usage: Usage,
+    set: AtomicU16,
+    /// A hint that touching a page may read the disk.
+    pub spilled: AtomicBool,
+    is_listed: AtomicBool,
+    /// The next in the list of chunks with freed pages: its number plus one, or zero.
+    next_listed: AtomicU32,
+}
+
+pub(crate) struct Region {
+    pub memory: Memory,
+    chunks: SparseArray<Shared>,
+    /// Pages below this can be touched. Keeping the rest shut keeps it out of the kernel's accounts.
+    open_pages: AtomicU32,
+    first_listed: AtomicU32,
+    /// Sets that have a new owner, so that their history means nothing.
+    renewed: [AtomicBool; MOST_SETS],
+}
+
+impl Region {
+    /// Reserves as much as the kernel gives, and at most half of a limit on addresses.
+    pub fn reserve() -> Result<Self, Errno> {
+        let allowed =
+            getrlimit(Resource::As).current.map_or(usize::MAX, |limit| limit as usize / 2);
+        let mut bytes = MOST_REGION_BYTES.min(allowed).max(LEAST_REGION_BYTES);
+        let memory = loop {
+            match Memory::reserve(bytes - bytes % CHUNK_BYTES, CHUNK_BYTES) {
+                Err(_) if bytes / 2 >= LEAST_REGION_BYTES => bytes /= 2,
+                result => break result?,
+            }
+        };
+        // Huge pages arrive by moves. Otherwise the kernel would clear one for each fault, in vain.
+        memory.advise(Advice::LinuxNoHugepage);
+        // A core dump would wait for a handler that is already dead.
+        memory.advise(Advice::LinuxDontDump);
+        // SAFETY: zero bits are a valid `Shared`.
+        let chunks = unsafe { SparseArray::reserve(memory.bytes / CHUNK_BYTES) }?;
+        let renewed = [const { AtomicBool::new(false) }; MOST_SETS];
+        Ok(Self {
+            memory,
+            chunks,
+            open_pages: AtomicU32::new(0),
+            first_listed: AtomicU32::new(0),
+            renewed,
+        })
+    }
+
+    pub fn whole(&self) -> Span {
+        Span::new(Page(0), self.memory.bytes / PAGE_BYTES)
+    }
+
+    /// The pages that can be touched.
+    pub fn opened(&self) -> Span {
+        Span { start: Page(0), end: Page(self.open_pages.load(Acquire)) }
+    }
+
+    /// Lets all pages below `end` be touched.
+    pub fn open_until(&self, end: Page) -> Result<(), Errno> {
+        let start = self.opened().end;
+        if end > start {
+            let end = Page(end.0.next_multiple_of(OPENING_PAGES as u32)).min(self.whole().end);
+            self.chunks.open(end.chunk().0 as usize)?;
+            self.memory_of(Span { start, end }).allow_access()?;
+            self.open_pages.fetch_max(end.0, AcqRel);
+        }
+        Ok(())
+    }
+
+    pub fn memory_of(&self, span: Span) -> Memory {
+        self.memory.part(span.start.0 as usize * PAGE_BYTES, span.bytes())
+    }
+
+    pub fn page_at(&self, address: usize) -> Page {
+        debug_assert!(self.memory.contains(address));
+        Page(((address - self.memory.address) / PAGE_BYTES) as u32)
+    }
+
+    pub fn shared(&self, chunk: Chunk) -> &Shared {
+        &self.chunks[chunk.0 as usize]
+    }
+
+    pub fn set_of(&self, chunk: Chunk) -> SetId {
+        SetId(self.shared(chunk).set.load(Relaxed))
+    }
+
+    pub fn assign(&self, chunk: Chunk, set: SetId) {
+        self.shared(chunk).set.store(set.0, Relaxed);
+    }
+
+    pub fn renew(&self, set: SetId) {
+        self.renewed[set.index()].store(true, Relaxed);
+    }
+
+    pub fn take_renewal(&self, set: SetId) -> bool {
+        let flag = &self.renewed[set.index()];
+        flag.load(Relaxed) && flag.swap(false, Relaxed)
+    }
+
+    /// Notes that `chunk` has freed pages.
+    pub fn list_freed(&self, chunk: Chunk) {
+        let shared = self.shared(chunk);
+        if !shared.is_listed.swap(true, AcqRel) {
+            let _ = self.first_listed.fetch_update(Release, Relaxed, |next| {
+                shared.next_listed.store(next, Relaxed);
+                Some(chunk.0 + 1)
+            });
+        }
+    }
+
+    /// Takes the chunks that were noted. The caller must visit them all.
+    pub fn take_freed(&self) -> impl Iterator<Item = Chunk> {
+        let mut next = if self.first_listed.load(Relaxed) == 0 {
+            0
+        } else {
+            self.first_listed.swap(0, Acquire)
+        };
+        std::iter::from_fn(move || {
+            let chunk = Chunk(next.checked_sub(1)?);
+            let shared = self.shared(chunk);
+            next = shared.next_listed.load(Relaxed);
+            // A swap, so that we see the frees of every thread that found it listed.
+            shared.is_listed.swap(false, AcqRel);
+            Some(chunk)
+        })
+    }
+}

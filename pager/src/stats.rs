@@ -1,0 +1,47 @@
+//! The one statistics record.
+
+use std::io::{self, Write};
+
+/// What the pager has done so far.
+///
+/// Under `pagewell run --stats` it covers the whole process tree, and otherwise this process.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// `uffd`, or `none` if the program runs without a budget.
+    pub backend: &'static str,
+    /// The budget.
+    pub budget_bytes: u64,
+    /// The memory that counts against the budget now.
+    pub resident_bytes: u64,
+    /// The most that has counted against it.
+    pub peak_resident_bytes: u64,
+    /// The page faults that the pager has served.
+    pub faults: u64,
+    /// Those of them whose page came from the disk.
+    pub misses: u64,
+    /// What was read from the spill files.
+    pub read_bytes: u64,
+    /// What was written to them.
+    pub written_bytes: u64,
+}
+
+/// Writes `stats` as one line of JSON.
+pub fn write_json(stats: &Stats, mut file: impl Write) -> io::Result<()> {
+    let Stats {
+        backend,
+        budget_bytes,
+        resident_bytes: _,
+        peak_resident_bytes,
+        faults,
+        misses,
+        read_bytes,
+        written_bytes,
+    } = stats;
+    let line = format!(
+        "{{\"backend\": \"{backend}\", \"budget_bytes\": {budget_bytes}, \
+         \"peak_resident_bytes\": {peak_resident_bytes}, \"faults\": {faults}, \"misses\": {misses}, \
+         \"read_bytes\": {read_bytes}, \"written_bytes\": {written_bytes}}}\n"
+    );
+    file.write_all(line.as_bytes())
+}

@@ -1,0 +1,116 @@
+//! Anonymous mappings.
+
+use std::ptr;
+
+use rustix::io::Errno;
+use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
+
+pub use rustix::mm::Advice;
+pub use rustix::param::page_size as system_page_bytes;
+
+/// A range of addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Memory {
+    /// Where it starts.
+    pub address: usize,
+    /// Its length.
+    pub bytes: usize,
+}
+
+impl Memory {
+    /// Reserves addresses that cannot be used yet, at a multiple of `align`, for good.
+    pub fn reserve(bytes: usize, align: usize) -> Result<Self, Errno> {
+        let padded = bytes.checked_add(align).ok_or(Errno::NOMEM)?;
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
+        // SAFETY: the kernel chooses addresses that nothing uses.
+        let start =
+            unsafe { mm::mmap_anonymous(ptr::null_mut(), padded, ProtFlags::empty(), flags) }?;
+        Ok(Self { address: (start as usize).next_multiple_of(align), bytes })
+    }
+
+    /// Maps zeros at a multiple of `align`, for good. They take memory once they are written.
+    pub fn map(bytes: usize, align: usize) -> Result<Self, Errno> {
+        let memory = Self::reserve(bytes, align)?;
+        memory.allow_access()?;
+        memory.advise(Advice::LinuxNoHugepage);
+        Ok(memory)
+    }
+
+    /// Makes reserved addresses readable and writable.
+    pub fn allow_access(self) -> Result<(), Errno> {
+        // SAFETY: allowing more cannot invalidate a reference.
+        unsafe {
+            mm::mprotect(
+                self.pointer().cast(),
+                self.bytes,
+                MprotectFlags::READ | MprotectFlags::WRITE,
+            )
+        }
+    }
+
+    /// Its first byte.
+    pub fn pointer(self) -> *mut u8 {
+        self.address as *mut u8
+    }
+
+    /// `bytes` of it from `offset` on.
+    pub fn part(self, offset: usize, bytes: usize) -> Self {
+        debug_assert!(offset + bytes <= self.bytes);
+        Self { address: self.address + offset, bytes }
+    }
+
+    /// All of it from `offset` on.
+    pub fn after(self, offset: usize) -> Self {
+        self.part(offset, self.bytes - offset)
+    }
+
+    /// Whether `address` lies in it.
+    pub fn contains(self, address: usize) -> bool {
+        address.wrapping_sub(self.address) < self.bytes
+    }
+
+    /// Gives advice that leaves the contents alone. Returns whether the kernel took it.
+    pub fn advise(self, advice: Advice) -> bool {
+        use Advice::*;
+        assert!(matches!(
+            advice,
+            LinuxHugepage
+                | LinuxNoHugepage
+                | LinuxDontDump
+                | LinuxDontFork
+                | LinuxDoFork
+                | LinuxCold
+                | LinuxPopulateRead
+                | LinuxPopulateWrite
+        ));
+        // SAFETY: none of these changes a byte.
+        rustix::io::retry_on_intr(|| unsafe {
+            mm::madvise(self.pointer().cast(), self.bytes, advice)
+        })
+        .is_ok()
+    }
+
+    /// Gives the pages back to the kernel.
+    ///
+    /// # Safety
+    ///
+    /// Nothing needs the contents any more.
+    pub unsafe fn discard(self) -> Result<(), Errno> {
+        let start = self.pointer().cast();
+        // SAFETY: the caller gives the contents up. A program may have locked what it then freed.
+        unsafe {
+            mm::madvise(start, self.bytes, Advice::LinuxDontNeed)
+                .or_else(|_| mm::madvise(start, self.bytes, Advice::LinuxDontneedLocked))
+        }
+    }
+
+    /// Sets the lowest bit of one byte of `answer` for each system page that is mapped.
+    pub fn residence(self, answer: &mut [u8]) -> Result<(), Errno> {
+        assert!(answer.len() * system_page_bytes() >= self.bytes);
+        // SAFETY: `answer` has a byte for each page.
+        match unsafe { libc::mincore(self.pointer().cast(), self.bytes, answer.as_mut_ptr()) } {
+            0 => Ok(()),
+            _ => Err(super::last_error()),
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! `pagewell doctor`.
+
+use std::io::{self, Write};
+
+use pagewell_pager::config::{HostMemory, Readable, Settings};
+use pagewell_pager::probe;
+use pagewell_store::disk::Disk;
+use pagewell_store::spill::usable_bytes;
+use serde::Serialize;
+
+use crate::Result;
+use crate::options::Paging;
+use crate::run::library;
+
+const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "The flags are those of `pagewell run`. The exit status is 1 if that would be refused."
+)]
+pub struct Arguments {
+    #[command(flatten)]
+    paging: Paging,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Status {
+    Ok,
+    /// Programs run, but less quickly.
+    Slower,
+    Failed,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    status: Status,
+    detail: String,
+}
+
+#[derive(Serialize)]
+struct Report {
+    ok: bool,
+    backend: Option<&'static str>,
+    budget_bytes: Option<u64>,
+    checks: Vec<Check>,
+}
+
+fn check(
+    name: &'static str,
+    result: std::result::Result<impl ToString, impl ToString>,
+    otherwise: Status,
+) -> Check {
+    match result {
+        Ok(detail) => Check { name, status: Status::Ok, detail: detail.to_string() },
+        Err(detail) => Check { name, status: otherwise, detail: detail.to_string() },
+    }
+}
+
+fn examine(paging: Paging) -> Report {
+    let (backend, config, host) =
+        (probe(), paging.resolve(Settings::default()), HostMemory::detect());
+    let limit = host.limit_bytes.map_or("no cgroup limit".to_owned(), |limit| {
+        format!("a cgroup limit of {}", Readable(limit))
+    });
+    let memory = format!(
+        "{} available of {}, {limit}",
+        Readable(host.available_bytes),
+        Readable(host.total_bytes)
+    );
+    let settings = config.as_ref().map(|config| {
+        let describe = |folder| {
+            format!(
+                "{folder:?} ({} usable)",
+                Readable(usable_bytes(std::path::Path::new(folder)).unwrap_or(0))
+            )
+        };
+        let folders: Vec<String> = config.spill_dirs.iter().map(describe).collect();
+        format!(
+            "a budget of {}, spilling to {}",
+            Readable(config.budget_bytes),
+            folders.join(" and ")
+        )
+    });
+    let ring = Disk::<()>::with_ring().map(|_| "allowed").map_err(|_| {
+        "not allowed, so threads do the I/O: run `sysctl kernel.io_uring_disabled=0` as root, or allow it in the container's seccomp profile"
+    });
+    let has_huge_pages =
+        std::fs::read_to_string(HUGE_PAGES).is_ok_and(|choices| !choices.contains("[never]"));
+    let huge_pages = has_huge_pages.then_some("on").ok_or(format!(
+        "off, so streams move small pages: run `echo madvise > {HUGE_PAGES}` as root"
+    ));
+    let checks = vec![
+        check(
+            "userfaultfd",
+            backend.map(|()| "allowed, and it moves pages and tracks writes"),
+            Status::Failed,
+        ),
+        check("io_uring", ring, Status::Slower),
+        check("huge pages", huge_pages, Status::Slower),
+        Check { name: "memory", status: Status::Ok, detail: memory },
+        check("settings", settings, Status::Failed),
+        check("library", library::install().map(|path| format!("{path:?}")), Status::Failed),
+    ];
+    let ok = checks.iter().all(|check| check.status != Status::Failed);
+    Report {
+        ok,
+        backend: backend.ok().map(|()| "uffd"),
+        budget_bytes: config.ok().map(|config| config.budget_bytes),
+        checks,
+    }
+}
+
+pub fn main(arguments: Arguments) -> Result<i32> {
+    let (report, mut out) = (examine(arguments.paging), io::stdout());
+    if arguments.json {
+        writeln!(out, "{}", serde_json::to_string(&report)?)?;
+    } else {
+        for Check { name, status, detail } in &report.checks {
+            let status = ["ok", "slower", "FAILED"][*status as usize];
+            writeln!(out, "{name:<12} {status:<7} {detail}")?;
+        }
+        match report.backend.filter(|_| report.ok) {
+            Some(backend) => {
+                writeln!(out, "\n`pagewell run` works here, with the {backend} backend.")?
+            }
+            None => {
+                writeln!(out, "\n`pagewell run` does not work here until what failed is mended.")?
+            }
+        }
+    }
+    Ok(i32::from(!report.ok))
+}

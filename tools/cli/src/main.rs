@@ -1,0 +1,58 @@
+//! The program `pagewell`: it parses, calls and prints.
+//!
+//! It has the C library's `main`, since Rust's would change the signals and the standard streams
+//! that `pagewell run` must hand on as it got them.
+#![no_main]
+
+mod bench;
+mod doctor;
+mod options;
+mod run;
+
+use std::error::Error;
+use std::io::{self, Write};
+
+use clap::{Parser, Subcommand};
+use pagewell_pager::{FAILURE_STATUS, warn};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+/// Run a program within a memory budget. Past it, the program runs at the speed of its disk.
+#[derive(Parser)]
+#[command(name = "pagewell", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a command within a memory budget
+    Run(run::Arguments),
+    /// Say what this host allows, and what would allow more
+    Doctor(doctor::Arguments),
+    /// Measure workloads, each beside the disk's own limit
+    Bench(bench::Arguments),
+    #[command(hide = true)]
+    BenchWorker(bench::WorkerArguments),
+}
+
+#[allow(unsafe_code)]
+#[unsafe(no_mangle)]
+extern "C" fn main() -> i32 {
+    let (result, failure) = match Arguments::parse().command {
+        Command::Run(arguments) => (run::main(arguments), FAILURE_STATUS),
+        Command::Doctor(arguments) => (doctor::main(arguments), 1),
+        Command::Bench(arguments) => (bench::main(arguments), 1),
+        Command::BenchWorker(arguments) => (bench::work(arguments), 1),
+    };
+    result.and_then(|status| Ok(io::stdout().flush().map(|()| status)?)).unwrap_or_else(|error| {
+        if error
+            .downcast_ref::<io::Error>()
+            .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+        {
+            warn(format_args!("{error}"));
+        }
+        failure
+    })
+}

@@ -1,0 +1,50 @@
+//! The flags that set up paging, which several commands take.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use pagewell_pager::config::{Config, ConfigError, Setting, Settings};
+
+#[derive(clap::Args)]
+pub struct Paging {
+    /// The budget, such as 512M, 1.5G or 50% [env: PAGEWELL_MEMORY]
+    #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
+    memory: Option<OsString>,
+    /// A folder on a disk for spill files; repeat it to stripe over several [env: PAGEWELL_SPILL_DIR]
+    #[arg(long, value_name = "DIR")]
+    spill_dir: Vec<PathBuf>,
+    /// The most that a process's spill files take [env: PAGEWELL_SPILL_LIMIT]
+    #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
+    spill_limit: Option<OsString>,
+    /// How memory is paged: auto or uffd [env: PAGEWELL_BACKEND]
+    #[arg(long, value_name = "NAME")]
+    backend: Option<OsString>,
+    /// How pages are chosen for eviction: cost, lru or mru [env: PAGEWELL_POLICY]
+    #[arg(long, value_name = "NAME")]
+    policy: Option<OsString>,
+}
+
+impl Paging {
+    /// Each flag, or else its variable, or else what `settings` has. The spill folders are tried.
+    pub fn resolve(self, mut settings: Settings) -> Result<Config, ConfigError> {
+        let flags = [
+            (Setting::Memory, "--memory", self.memory),
+            (Setting::SpillLimit, "--spill-limit", self.spill_limit),
+            (Setting::Backend, "--backend", self.backend),
+            (Setting::Policy, "--policy", self.policy),
+        ];
+        for (setting, flag, value) in flags {
+            match value {
+                Some(value) => settings.set(setting, &value, flag)?,
+                None => settings.set_from_environment(setting)?,
+            }
+        }
+        settings.spill_dirs = self.spill_dir;
+        if settings.spill_dirs.is_empty() {
+            settings.set_from_environment(Setting::SpillDir)?;
+        }
+        let config = settings.resolve()?;
+        config.check_folders()?;
+        Ok(config)
+    }
+}

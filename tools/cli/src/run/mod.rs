@@ -1,0 +1,118 @@
+//! `pagewell run`.
+#![allow(unsafe_code)]
+
+pub mod library;
+mod supervise;
+
+use std::ffi::{CString, OsString};
+use std::fs::File;
+use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use pagewell_pager::config::{Config, Setting, Settings};
+use pagewell_pager::{LEDGER_VARIABLE, Ledger, probe, warn, write_json};
+
+use crate::Result;
+use crate::options::Paging;
+
+const CANNOT_RUN_STATUS: i32 = 126;
+const NOT_FOUND_STATUS: i32 = 127;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Without --memory, the budget is three quarters of the available memory, or of the cgroup's limit.\n\
+    The exit status is the command's; 125 if Pagewell fails, 126 if the command cannot be run, 127 if it is not found."
+)]
+pub struct Arguments {
+    #[command(flatten)]
+    paging: Paging,
+    /// Write statistics to this file as JSON at exit [env: PAGEWELL_STATS]
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+/// The variables that put a program under the pager. Those without a value are removed.
+pub fn environment(config: &Config) -> Result<Vec<(&'static str, Option<OsString>)>> {
+    probe()?;
+    let mut variables = vec![("LD_PRELOAD", Some(library::preload_list()?))];
+    for setting in Setting::ALL {
+        // The statistics are the whole tree's, so no single process writes them.
+        variables.push((
+            setting.variable(),
+            config.spell(setting)?.filter(|_| setting != Setting::Stats),
+        ));
+    }
+    // CPython would take the memory of its small objects from `mmap`, which is not paged.
+    variables
+        .push(("PYTHONMALLOC", Some(std::env::var_os("PYTHONMALLOC").unwrap_or("malloc".into()))));
+    Ok(variables)
+}
+
+pub fn main(arguments: Arguments) -> Result<i32> {
+    let mut settings = Settings { stats: arguments.stats, ..Settings::default() };
+    if settings.stats.is_none() {
+        settings.set_from_environment(Setting::Stats)?;
+    }
+    let config = arguments.paging.resolve(settings)?;
+    let mut variables = environment(&config)?;
+    let Some(path) = &config.stats else { return Ok(execute(&arguments.command, variables)) };
+    let cannot_write = |error: io::Error| {
+        format!(
+            "the statistics cannot be written to {path:?} ({}): choose another file",
+            error.kind()
+        )
+    };
+    let file = File::options()
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .custom_flags(libc::O_APPEND)
+        .open(path)
+        .map_err(cannot_write)?;
+    let (ledger, _kept_open) = Ledger::create()?;
+    variables.push((LEDGER_VARIABLE, ledger.address().map(Into::into)));
+    let end = supervise::run(|| execute(&arguments.command, variables))?;
+    write_json(&ledger.stats("uffd", config.budget_bytes), file).map_err(cannot_write)?;
+    Ok(supervise::repeat(end))
+}
+
+/// Becomes the command, or returns the exit status for why it cannot.
+fn execute(command: &[OsString], variables: Vec<(&str, Option<OsString>)>) -> i32 {
+    for (name, value) in variables {
+        // SAFETY: no other thread of this process uses the environment.
+        unsafe {
+            match value {
+                Some(value) => std::env::set_var(name, value),
+                None => std::env::remove_var(name),
+            }
+        }
+    }
+    let words: Vec<CString> = command
+        .iter()
+        .map(|word| CString::new(word.clone().into_vec()).expect("it came from a C string"))
+        .collect();
+    let pointers: Vec<_> =
+        words.iter().map(|word| word.as_ptr()).chain([std::ptr::null()]).collect();
+    // SAFETY: the list holds C strings, and ends with null.
+    unsafe { libc::execvp(pointers[0], pointers.as_ptr()) };
+    let (error, name) = (io::Error::last_os_error(), &command[0]);
+    if error.kind() == io::ErrorKind::NotFound {
+        let remedy = if name.as_bytes().contains(&b'/') {
+            "check its path and its interpreter"
+        } else {
+            "check its name and PATH"
+        };
+        warn(format_args!("the command {name:?} was not found: {remedy}"));
+        return NOT_FOUND_STATUS;
+    }
+    warn(format_args!(
+        "the command {name:?} cannot be run ({}): check that it is an executable file",
+        error.kind()
+    ));
+    CANNOT_RUN_STATUS
+}

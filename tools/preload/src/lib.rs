@@ -1,0 +1,83 @@
+//! What `pagewell run` puts into a program.
+//!
+//! `pagewell-cli` builds this crate as a shared library and carries that inside its program.
+#![allow(unsafe_code)]
+
+mod fork;
+mod malloc;
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::ffi::{CStr, c_int, c_void};
+use std::sync::Once;
+
+use pagewell::internal::{self, Books, fatal};
+
+/// This library's own Rust code allocates like `malloc`: it never starts the pager.
+struct Heap;
+
+#[global_allocator]
+static HEAP: Heap = Heap;
+
+// SAFETY: both calls go to one heap, which keeps the trait's promises.
+unsafe impl GlobalAlloc for Heap {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        internal::allocate(layout.size(), layout.align(), false, None)
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, _: Layout) {
+        // SAFETY: the trait asks the same of our caller.
+        unsafe { internal::free(pointer) }
+    }
+}
+
+/// The first `malloc` may come while the C library holds any of its locks, so the pager starts
+/// from a constructor. It takes over what has been allocated until then.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn() = start;
+
+extern "C" fn start() {
+    static STARTED: Once = Once::new();
+    STARTED.call_once(|| {
+        let _books = Books::enter();
+        std::panic::set_hook(Box::new(|panic| {
+            let place = panic.location().map_or(("", 0), |place| (place.file(), place.line()));
+            let text = panic.payload_as_str().unwrap_or("a panic");
+            fatal(format_args!(
+                "the pager failed, which is a bug in Pagewell: {text} at {}:{}",
+                place.0, place.1
+            ))
+        }));
+        fork::prepare();
+        internal::start(&pagewell::Allocator::new());
+    });
+}
+
+/// The function `name` that this library stands in front of.
+///
+/// # Safety
+///
+/// `F` is a pointer to a function with its signature.
+unsafe fn next<F: Copy>(name: &CStr) -> F {
+    // SAFETY: the name is a C string.
+    let address = unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) };
+    if address.is_null() {
+        fatal(format_args!(
+            "this program's C library has no {name:?}: it must be the GNU C library"
+        ));
+    }
+    // SAFETY: the caller vouches for the type.
+    unsafe { std::mem::transmute_copy::<*mut c_void, F>(&address) }
+}
+
+fn set_errno(error: c_int) {
+    // SAFETY: each thread has its own `errno`.
+    unsafe { *libc::__errno_location() = error };
+}
+
+/// Locks pages as they are touched. Locking them all now would fill every reserved range.
+#[unsafe(no_mangle)]
+extern "C" fn mlockall(flags: c_int) -> c_int {
+    // SAFETY: the call takes flags alone.
+    unsafe { libc::syscall(libc::SYS_mlockall, flags | libc::MCL_ONFAULT) as c_int }
+}
