@@ -10,8 +10,6 @@ use crate::data::{Data, Wrong, word};
 /// The accesses in one round of a random workload, and of its baseline.
 pub(crate) const RANDOM_ACCESSES: usize = 8_000;
 const PAGE_WORDS: usize = PAGE_BYTES / size_of::<u64>();
-/// The table is probed once for this many words of the scan.
-const WORDS_PER_PROBE: usize = 512;
 
 /// What `pagewell bench` can run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,16 +94,15 @@ struct State {
 
 impl State {
     fn round(&mut self, workload: Workload) -> Result<(), Wrong> {
-        let length = self.array.words.len();
         match workload {
-            Workload::Scan => self.array.check(0..length),
+            Workload::Scan => self.array.lines().try_for_each(|line| self.array.check_line(line)),
             Workload::RandomRead => {
                 (0..RANDOM_ACCESSES).try_for_each(|_| self.array.check_random(&mut self.random))
             }
             Workload::RandomWrite => (0..RANDOM_ACCESSES).try_for_each(|_| self.change_random()),
-            Workload::HotTable => (0..length).step_by(WORDS_PER_PROBE).try_for_each(|start| {
+            Workload::HotTable => self.array.lines().try_for_each(|line| {
                 self.table.check_random(&mut self.random)?;
-                self.array.check(start..length.min(start + WORDS_PER_PROBE))
+                self.array.check_line(line)
             }),
         }
     }

@@ -43,9 +43,9 @@ impl Handler {
                 self.engine.tick();
                 next_tick = now + TICK;
             }
-            let had_news = self.engine.advance();
+            let has_more = self.engine.advance();
             self.publish_room();
-            if !had_news {
+            if !has_more {
                 self.wait(next_tick - now);
             }
         }

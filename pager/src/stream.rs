@@ -56,8 +56,8 @@ pub struct Trail {
     /// None after a single fault.
     direction: Option<Direction>,
     travelled_pages: u32,
-    /// Where the fault before this one was. What lies behind that is not in use any more.
-    previous: Page,
+    /// What lies behind this has been reported as passed.
+    reported: Page,
     latest: Page,
     faults: u32,
     steps: u32,
@@ -91,7 +91,7 @@ impl Streams {
         Trail {
             direction: None,
             travelled_pages: 0,
-            previous: page,
+            reported: page,
             latest: page,
             faults: self.faults,
             steps: self.steps,
@@ -104,7 +104,7 @@ impl Streams {
         Trail {
             direction,
             travelled_pages,
-            previous: page,
+            reported: page,
             latest: page,
             faults: self.faults,
             steps: self.steps,
@@ -143,17 +143,20 @@ impl Streams {
         let is_established = travelled_pages >= ESTABLISHED_PAGES;
         let ahead_blocks =
             (ahead_pages / unit_pages).clamp(usize::from(is_established), MOST_AHEAD_BLOCKS);
-        let passed = match direction {
-            Direction::Up => Span { start: trail.previous, end: trail.latest },
-            Direction::Down => Span { start: trail.latest + 1, end: trail.previous + 1 },
+        // The block just behind may still be in use, by an access that spans both or looks back.
+        let (passed, reported) = match direction {
+            Direction::Up => {
+                let end = Page(page.0.saturating_sub(unit_pages as u32)).max(trail.reported);
+                (Span { start: trail.reported, end }, end)
+            }
+            Direction::Down => {
+                let last = (page + unit_pages).min(trail.reported);
+                (Span { start: last + 1, end: trail.reported + 1 }, last)
+            }
         };
         self.steps = self.steps.wrapping_add(u32::from(is_established));
-        let trail = Trail {
-            direction: Some(direction),
-            travelled_pages,
-            previous: trail.latest,
-            ..self.start(page)
-        };
+        let trail =
+            Trail { direction: Some(direction), travelled_pages, reported, ..self.start(page) };
         if is_established {
             self.faults_at_last_step = Some(self.faults);
         }

@@ -75,6 +75,11 @@ impl Span {
         (self.end.0 - self.start.0) as usize
     }
 
+    /// Whether `page` is one of its pages.
+    pub fn contains(self, page: Page) -> bool {
+        (self.start..self.end).contains(&page)
+    }
+
     /// Its length in bytes.
     pub fn bytes(self) -> usize {
         self.pages() * PAGE_BYTES

@@ -31,8 +31,15 @@ impl FingerprintKey {
 
     /// The fingerprint of `page`.
     pub fn of(&self, page: &[u8]) -> Fingerprint {
-        Fingerprint(self.0.each_ref().map(|secret| {
-            XxHash3_64::oneshot_with_secret(secret, page).expect("the secret is long enough")
-        }))
+        Fingerprint([self.half(0, page), self.half(1, page)])
+    }
+
+    /// Whether `page` came back from a disk undamaged. Damage is rare, so half of the bits will do.
+    pub fn verifies(&self, page: &[u8], fingerprint: Fingerprint) -> bool {
+        self.half(0, page) == fingerprint.0[0]
+    }
+
+    fn half(&self, index: usize, page: &[u8]) -> u64 {
+        XxHash3_64::oneshot_with_secret(&self.0[index], page).expect("the secret is long enough")
     }
 }

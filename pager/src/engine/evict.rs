@@ -14,6 +14,8 @@ use crate::stream::window_pages;
 
 /// The most runs that are cooled for one choice of victims.
 const COOLING_BATCH: usize = 32;
+/// The most that is evicted between two looks at the faults, unless one batch has more.
+const REPLENISHING_PAGES: isize = 32;
 /// The free pages that are kept ready for random access.
 const RANDOM_RESERVE_PAGES: usize = 64;
 
@@ -23,7 +25,7 @@ fn is_zero(page: &[u8]) -> bool {
 
 impl Engine {
     /// How many pages to keep free, so that neither a fault nor read-ahead waits for a write.
-    pub(super) fn reserve_pages(&self) -> usize {
+    fn reserve_pages(&self) -> usize {
         match (self.pressed, self.streams.are_active()) {
             (false, _) => 0,
             (true, true) => {
@@ -33,10 +35,22 @@ impl Engine {
         }
     }
 
+    /// The pages that are free, or will be once they are written.
+    fn expected_pages(&self) -> isize {
+        self.free_pages() + self.writing_pages as isize
+    }
+
+    /// Takes one step towards the reserve, so that faults do not wait behind more.
+    /// Returns whether another step is due.
+    pub(super) fn replenish(&mut self) -> bool {
+        let (before, reserve) = (self.expected_pages(), self.reserve_pages() as isize);
+        self.make_room(reserve.min(before + REPLENISHING_PAGES));
+        (before + 1..reserve).contains(&self.expected_pages())
+    }
+
     /// Evicts until `pages` pages are free or about to be, or nothing more can leave.
-    pub(super) fn make_room(&mut self, pages: usize) {
-        let is_short =
-            |engine: &Self| engine.free_pages() + (engine.writing_pages as isize) < pages as isize;
+    pub(super) fn make_room(&mut self, pages: isize) {
+        let is_short = |engine: &Self| engine.expected_pages() < pages;
         // During a fork the child's copy of the spill files must not change either.
         if !is_short(self) || self.holding {
             return;
@@ -116,7 +130,9 @@ impl Engine {
                 continue;
             }
             fingerprints[position] = self.key.of(page);
-            if run.written.contains(position) || !image.holds(position, fingerprints[position]) {
+            if run.written.contains(position)
+                || image.fingerprint(position) != Some(fingerprints[position])
+            {
                 dirty |= PageMask::page(position);
             }
         }

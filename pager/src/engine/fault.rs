@@ -140,7 +140,7 @@ impl Engine {
                 }
                 continue;
             };
-            if (run.span.start..run.span.end).contains(&page) {
+            if run.span.contains(page) {
                 return None;
             }
             if let Some(trail) =
@@ -190,7 +190,7 @@ impl Engine {
             && !self.can_load(self.missing(demand.block).count())
         {
             let before = self.missing(demand.block);
-            self.make_room(before.count());
+            self.make_room(before.count() as isize);
             if self.missing(demand.block) != before || self.can_load(before.count()) {
                 continue;
             }
@@ -211,17 +211,14 @@ impl Engine {
         if let (None, Some(id)) = (demand.step, self.table.run_at(page)) {
             self.refine(id, page);
         }
-        let chunk = page.chunk();
-        let mut present = demand.block.mask() & self.table.present(chunk);
-        let mut pages = 0;
-        for stretch in self.missing(demand.block).stretches() {
-            pages += stretch.len();
-            self.load(chunk.span(stretch), set, Some(intent));
+        let mut pages = self.bring(demand.block, set, Some(intent));
+        let mut edge = page;
+        if let Some(step) = demand.step {
+            edge = self.edge_of(demand.block, step.direction);
+            pages += self.look_ahead(demand, step, &mut edge);
         }
-        while let Some(id) = self.table.next_run(chunk, &mut present) {
-            pages += self.table[id].span.pages();
-            self.want(id, intent);
-        }
+        let id = self.table.run_at(edge).expect("it has just been brought in");
+        self.table[id].trail = Some(demand.trail);
         let access = Access {
             pages,
             write: intent == Intent::Write,
@@ -232,7 +229,9 @@ impl Engine {
         self.kernel
             .account
             .add(Counter::Misses, usize::from(matches!(source, Source::Disk { .. })));
-        self.leave_trail(demand);
+        if let Some(step) = demand.step.filter(|_| self.pressed && !self.holding) {
+            self.cool_passed(step, set);
+        }
         true
     }
 
@@ -265,48 +264,69 @@ impl Engine {
         }
     }
 
-    fn leave_trail(&mut self, demand: Demand) {
-        let edge = demand.step.map_or(demand.page, |step| step.direction.edge(demand.block));
-        let id = self.table.run_at(edge).expect("the block has just been filled");
-        self.table[id].trail = Some(demand.trail);
-        let Some(step) = demand.step else { return };
-        self.read_ahead(step, step.direction.edge(self.table[id].span), demand.set);
-        if let Some(passed) = step.passed.filter(|_| self.pressed && !self.holding) {
-            self.cool_passed(passed, demand.set);
+    /// Loads what `block` lacks, and maps all of it if it is `wanted`. Returns how many pages that is.
+    fn bring(&mut self, block: Span, set: SetId, wanted: Option<Intent>) -> usize {
+        let (chunk, missing) = (block.start.chunk(), self.missing(block));
+        missing.stretches().for_each(|stretch| self.load(chunk.span(stretch), set, wanted));
+        let (mut present, mut pages) = (block.mask() - missing, missing.count());
+        while let Some(intent) = wanted
+            && let Some(id) = self.table.next_run(chunk, &mut present)
+        {
+            pages += self.table[id].span.pages();
+            self.want(id, intent);
         }
+        pages
     }
 
-    fn read_ahead(&mut self, step: Step, mut edge: Page, set: SetId) {
-        for _ in 0..step.ahead_blocks {
+    /// The last page that a stream touches of the runs of `block`, which is present.
+    fn edge_of(&self, block: Span, direction: Direction) -> Page {
+        direction
+            .edge(self.table[self.table.run_at(direction.edge(block)).expect("it is present")].span)
+    }
+
+    /// Maps the nearer blocks that lie ahead of a stream, and moves `edge` past those. Reads the
+    /// further ones. Returns how many pages it maps.
+    fn look_ahead(&mut self, demand: Demand, step: Step, edge: &mut Page) -> usize {
+        let (mut reached, mut pages) = (*edge, 0);
+        for index in 0..step.ahead_blocks {
             let Some(next) =
-                step.direction.after(edge).filter(|&next| next < self.region.opened().end)
+                step.direction.after(reached).filter(|&next| next < self.region.opened().end)
             else {
-                return;
+                break;
             };
             let (chunk, block) = (next.chunk(), next.block(step.unit_pages));
             let live = self.region.shared(chunk).usage.live() & block.mask();
-            if live.is_empty() || self.region.set_of(chunk) != set {
-                return;
-            }
             let missing = self.missing(block);
-            if !(missing & live & self.table.stored(chunk)).is_empty() {
-                if !self.can_load(missing.count()) {
-                    return;
-                }
-                missing.stretches().for_each(|stretch| self.load(chunk.span(stretch), set, None));
+            if live.is_empty()
+                || self.region.set_of(chunk) != demand.set
+                || !missing.is_empty() && !self.can_load(missing.count())
+            {
+                break;
             }
-            edge = step.direction.edge(block);
+            reached = step.direction.edge(block);
+            // The thread comes back when it has used half, so the disk always has the other half to do.
+            if index < step.ahead_blocks / 2 {
+                pages += self.bring(block, demand.set, Some(demand.intent));
+                reached = self.edge_of(block, step.direction);
+                *edge = reached;
+            } else if !(missing & live & self.table.stored(chunk)).is_empty() {
+                self.bring(block, demand.set, None);
+            }
         }
+        pages
     }
 
-    fn cool_passed(&mut self, passed: Span, set: SetId) {
-        if passed.start >= passed.end || !self.policy.cools_behind_streams(set) {
+    fn cool_passed(&mut self, step: Step, set: SetId) {
+        let Some(passed) = step.passed.filter(|_| self.policy.cools_behind_streams(set)) else {
             return;
-        }
+        };
         for (chunk, mut pages) in passed.parts() {
             while let Some(id) = self.table.next_run(chunk, &mut pages) {
                 let run = &self.table[id];
-                if run.is_mapped() && run.set == set && run.trail.is_none() {
+                if run.is_mapped()
+                    && run.set == set
+                    && passed.contains(step.direction.edge(run.span))
+                {
                     self.cool(id, true);
                 }
             }

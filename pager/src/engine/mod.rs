@@ -133,7 +133,7 @@ impl Engine {
             .saturating_sub(self.table.content_pages())
     }
 
-    /// Does what can be done without waiting. Returns whether the disk had news.
+    /// Does what can be done without waiting. Returns whether there may be more to do.
     pub fn advance(&mut self) -> bool {
         let had_news = self.finish_transfers();
         self.serve_queue();
@@ -142,12 +142,12 @@ impl Engine {
         if self.unmeasured_pages >= MEASURING_PAGES {
             self.measure();
         }
-        self.make_room(self.reserve_pages());
+        let has_evicted = self.replenish();
         self.pool.shrink_spares(self.free_pages().max(0) as usize);
         self.start_transfers();
         let resident = self.budget.resident_bytes(self.held_pages());
         self.kernel.account.set_resident(resident as u64);
-        had_news
+        had_news || has_evicted
     }
 
     /// Does the work that is not urgent. Call it a few times a second.

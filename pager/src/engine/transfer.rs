@@ -88,16 +88,18 @@ impl Engine {
     /// Verifies what was read, and clears the pages that were not stored unless they `are_clear`.
     fn loaded(&mut self, id: RunId, are_clear: bool) {
         let (run, image) = self.table.with_image(id);
-        let (span, set, stored) = (run.span, run.set, image.stored());
+        let (span, set) = (run.span, run.set);
         let wanted = run.transit().and_then(|transit| transit.wanted);
         let mut frame = run.take_frame();
         for (index, position) in span.mask().positions().enumerate() {
             let page = frame.page(index);
-            if !stored.contains(position) {
+            let Some(fingerprint) = image.fingerprint(position) else {
                 if !are_clear {
                     page.fill(0);
                 }
-            } else if !image.holds(position, self.key.of(page)) {
+                continue;
+            };
+            if !self.key.verifies(page, fingerprint) {
                 self.spill.reads(image, PageMask::page(position), |_, location| {
                     let folder = self.spill.folder_of(location.file);
                     fatal(format_args!("a page came back damaged from the spill folder {folder:?}: check that disk, or choose another"))
@@ -164,14 +166,17 @@ impl Engine {
         });
     }
 
-    /// Returns whether any had finished.
+    /// Takes in about a chunk of finished transfers, so that faults do not wait behind more.
+    /// Returns whether there were any.
     pub(super) fn finish_transfers(&mut self) -> bool {
-        let mut any = false;
-        while let Some((transfer, result)) = self.kernel.disk.finished() {
+        let mut done = 0;
+        while done < CHUNK_PAGES
+            && let Some((transfer, result)) = self.kernel.disk.finished()
+        {
+            done += if let Transfer::Pages { pages, .. } = transfer { pages } else { 1 };
             self.finish(transfer, result);
-            any = true;
         }
-        any
+        done > 0
     }
 
     /// Waits until no page is in transit.

@@ -131,11 +131,22 @@ impl Uffd {
     /// Whoever uses `from` gets its contents back before reading them, and `to` is meant to have them.
     pub unsafe fn move_pages(&self, from: Memory, to: Memory) -> Result<(), Stopped> {
         let mode = MOVE_MODE_ALLOW_SRC_HOLES | self.wake_mode();
-        transfer(from, to, |src, dst, len| {
+        let mut is_unreported = false;
+        let result = transfer(from, to, |src, dst, len| {
             let mut request = uffdio_move { dst, src, len, mode, move_: 0 };
             // SAFETY: the request takes this type, and the caller vouches for the move.
-            (unsafe { ioctl(self.as_fd(), UFFDIO_MOVE, &mut request) }, request.move_)
-        })
+            match unsafe { ioctl(self.as_fd(), UFFDIO_MOVE, &mut request) } {
+                Err(Errno::EXIST) if has_left(src as usize) => {
+                    is_unreported = true;
+                    (Err(Errno::AGAIN), system_page_bytes() as i64)
+                }
+                result => (result, request.move_),
+            }
+        });
+        if is_unreported && !self.quiet {
+            self.wake(to);
+        }
+        result
     }
 
     /// Copies `from` to the missing pages of `to`.
@@ -230,11 +241,21 @@ fn create() -> Result<OwnedFd, Errno> {
     Ok(unsafe { OwnedFd::from_raw_fd(file) })
 }
 
+/// Whether the page at `address` has been moved away although the kernel said that it was not.
+///
+/// After losing a race, Linux 6.18 moves pages, does not count them, and then finds them in its own
+/// way. Taking that for a failure would lose them.
+fn has_left(address: usize) -> bool {
+    let mut residence = [0];
+    Memory { address, bytes: system_page_bytes() }.residence(&mut residence).is_ok()
+        && residence[0] & 1 == 0
+}
+
 /// Repeats `call` until all is done. The kernel may stop part-way, and its count may be an error.
 fn transfer(
     from: Memory,
     to: Memory,
-    call: impl Fn(u64, u64, u64) -> (Result<usize, Errno>, i64),
+    mut call: impl FnMut(u64, u64, u64) -> (Result<usize, Errno>, i64),
 ) -> Result<(), Stopped> {
     assert_eq!(from.bytes, to.bytes);
     let mut done = 0;

@@ -24,10 +24,12 @@ impl Image {
         self.layers.iter().fold(PageMask::NONE, |all, layer| all | layer.valid)
     }
 
-    /// Whether the page at `position` is stored, and has this fingerprint.
-    pub fn holds(&self, position: usize, fingerprint: Fingerprint) -> bool {
-        self.stored().contains(position)
-            && self.fingerprints.as_ref().is_some_and(|all| all[position] == fingerprint)
+    /// The fingerprint of the page at `position`, if that is stored.
+    pub fn fingerprint(&self, position: usize) -> Option<Fingerprint> {
+        self.fingerprints
+            .as_ref()
+            .filter(|_| self.stored().contains(position))
+            .map(|all| all[position])
     }
 
     /// Records the fingerprint of a page that has just been given a place.

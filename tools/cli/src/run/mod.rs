@@ -8,11 +8,13 @@ use std::ffi::{CString, OsString};
 use std::fs::File;
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use pagewell_pager::config::{Config, Setting, Settings};
 use pagewell_pager::{LEDGER_VARIABLE, Ledger, probe, warn, write_json};
+
+use rustix::fs::{Stat, fstat, stat};
+use rustix::stdio::{stderr, stdout};
 
 use crate::Result;
 use crate::options::Paging;
@@ -67,18 +69,25 @@ pub fn main(arguments: Arguments) -> Result<i32> {
             error.kind()
         )
     };
-    let file = File::options()
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .custom_flags(libc::O_APPEND)
-        .open(path)
-        .map_err(cannot_write)?;
+    let file = create_report(path).map_err(cannot_write)?;
     let (ledger, _kept_open) = Ledger::create()?;
     variables.push((LEDGER_VARIABLE, ledger.address().map(Into::into)));
     let end = supervise::run(|| execute(&arguments.command, variables))?;
     write_json(&ledger.stats("uffd", config.budget_bytes), file).map_err(cannot_write)?;
     Ok(supervise::repeat(end))
+}
+
+/// Opens the file for the statistics. If the command writes to it too, as to `/dev/stderr`, it is shared.
+fn create_report(path: &Path) -> io::Result<File> {
+    let identity = |status: Stat| (status.st_dev, status.st_ino);
+    let named = stat(path).map(identity).ok();
+    match [stdout(), stderr()]
+        .into_iter()
+        .find(|&stream| named.is_some() && fstat(stream).map(identity).ok() == named)
+    {
+        Some(stream) => Ok(stream.try_clone_to_owned()?.into()),
+        None => File::create(path),
+    }
 }
 
 /// Becomes the command, or returns the exit status for why it cannot.
