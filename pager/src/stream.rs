@@ -15,7 +15,7 @@ const FRESH_FAULTS: u32 = 48;
 /// An established stream may skip this many pages and still be one.
 pub const MOST_SKIPPED_PAGES: usize = 4;
 /// The most that all streams together read ahead: enough to keep a fast disk busy.
-const MOST_AHEAD_PAGES: usize = 12 * CHUNK_PAGES;
+const MOST_AHEAD_PAGES: usize = 16 * CHUNK_PAGES;
 /// The most blocks that one stream reads ahead.
 const MOST_AHEAD_BLOCKS: usize = 16;
 
@@ -178,7 +178,7 @@ impl Streams {
 
 /// How many pages all streams may read ahead, and write behind.
 pub fn window_pages(capacity: usize) -> usize {
-    (capacity / 16).min(MOST_AHEAD_PAGES)
+    (capacity / 8).min(MOST_AHEAD_PAGES)
 }
 
 #[cfg(test)]
@@ -208,7 +208,7 @@ mod tests {
     fn a_lone_stream_takes_chunks_and_the_whole_window() {
         for direction in [Direction::Up, Direction::Down] {
             let step = run(1, direction);
-            assert_eq!((step.unit_pages, step.ahead_blocks), (CHUNK_PAGES, 8));
+            assert_eq!((step.unit_pages, step.ahead_blocks), (CHUNK_PAGES, 16));
             let passed = step.passed.unwrap();
             assert_eq!((passed.start.position(), passed.pages()), (0, CHUNK_PAGES));
             assert_eq!(passed.start.chunk().0.abs_diff(step.trail.latest.chunk().0), 2);

@@ -102,7 +102,7 @@ fn agrees_with_a_model(mut disk: Disk<()>) {
         for (position, (actual, seed)) in
             read(&spill, &mut disk, image).iter().zip(*model).enumerate()
         {
-            assert_eq!(image.holds(position, key.of(&actual.0)), seed.is_some());
+            assert_eq!(image.fingerprint(position), seed.map(|_| key.of(&actual.0)));
             assert!(seed.is_none_or(|seed| *actual == page(seed)));
         }
     }

@@ -28,9 +28,8 @@ impl Engine {
     fn reserve_pages(&self) -> usize {
         match (self.pressed, self.streams.are_active()) {
             (false, _) => 0,
-            (true, true) => {
-                window_pages(self.policy.capacity).max((self.policy.capacity / 8).min(CHUNK_PAGES))
-            }
+            (true, true) => (window_pages(self.policy.capacity) / 2)
+                .max((self.policy.capacity / 8).min(CHUNK_PAGES)),
             (true, false) => (self.policy.capacity / 16).min(RANDOM_RESERVE_PAGES),
         }
     }

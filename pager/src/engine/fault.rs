@@ -304,8 +304,8 @@ impl Engine {
                 break;
             }
             reached = step.direction.edge(block);
-            // The thread comes back when it has used half, so the disk always has the other half to do.
-            if index < step.ahead_blocks / 2 {
+            // The thread comes back when it has used a quarter, so the disk always has the rest to do.
+            if index < step.ahead_blocks / 4 {
                 pages += self.bring(block, demand.set, Some(demand.intent));
                 reached = self.edge_of(block, step.direction);
                 *edge = reached;

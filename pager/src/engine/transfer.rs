@@ -99,7 +99,7 @@ impl Engine {
                 }
                 continue;
             };
-            if !self.key.verifies(page, fingerprint) {
+            if self.key.of(page) != fingerprint {
                 self.spill.reads(image, PageMask::page(position), |_, location| {
                     let folder = self.spill.folder_of(location.file);
                     fatal(format_args!("a page came back damaged from the spill folder {folder:?}: check that disk, or choose another"))
