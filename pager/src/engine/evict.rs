@@ -111,8 +111,8 @@ impl Engine {
 
     /// Which pages of a pooled run have changed, and which need not be stored at all.
     ///
-    /// Pagemap misses a write just before a move out or just after a move in. So the fingerprint,
-    /// taken now that no thread can reach the page, has the last word on "clean".
+    /// Pagemap misses a write just before a move out or just after a move in, and counts one that
+    /// was undone. So the fingerprint, taken now that no thread can reach the page, has the last word.
     fn compare(
         &mut self,
         id: RunId,
@@ -129,9 +129,7 @@ impl Engine {
                 continue;
             }
             fingerprints[position] = self.key.of(page);
-            if run.written.contains(position)
-                || image.fingerprint(position) != Some(fingerprints[position])
-            {
+            if image.fingerprint(position) != Some(fingerprints[position]) {
                 dirty |= PageMask::page(position);
             }
         }

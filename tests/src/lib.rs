@@ -1,0 +1,21 @@
+//! Programs for the tests to run. Each checks what it reads, and fails if that is wrong.
+//!
+//! The program `linked` runs them with Pagewell as its global allocator, and `plain` with `malloc`.
+#![allow(unsafe_code, clippy::undocumented_unsafe_blocks)]
+
+mod block;
+mod scenarios;
+pub mod seccomp;
+
+/// Runs the scenario that the first argument names.
+pub fn main() {
+    let name = std::env::args().nth(1).expect("the name of a scenario");
+    scenarios::ALL
+        .iter()
+        .copied()
+        .flatten()
+        .find(|(known, _)| *known == name)
+        .expect("a known scenario")
+        .1();
+    println!("passed");
+}

@@ -1,0 +1,114 @@
+//! Forks of a process whose heap is mostly on disk.
+
+use std::hint::black_box;
+use std::io::{Read, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{panic, thread};
+
+use crate::block::{MIB, check, crowd_out, fill, filled};
+
+pub const ALL: super::Scenarios =
+    &[("fork", family), ("busy-fork", busy), ("orphan", orphan), ("raw-fork", raw)];
+
+pub fn fork(child: impl FnOnce()) -> i32 {
+    match unsafe { libc::fork() } {
+        0 => unsafe {
+            libc::_exit(panic::catch_unwind(panic::AssertUnwindSafe(child)).is_err().into())
+        },
+        process => process,
+    }
+}
+
+pub fn status_of(process: i32) -> i32 {
+    let mut status = 0;
+    assert_eq!(unsafe { libc::waitpid(process, &mut status, 0) }, process);
+    status
+}
+
+/// Each generation sees the heap as it was, while the one before overwrites and frees its own.
+fn family() {
+    fn generation(mut words: Vec<u64>, seed: u64) {
+        check(&words, seed);
+        if seed == 3 {
+            return;
+        }
+        fill(&mut words, seed + 1);
+        let (mut wait, mut go) = std::io::pipe().unwrap();
+        let child = fork(|| {
+            wait.read_exact(&mut [0]).unwrap();
+            generation(std::mem::take(&mut words), seed + 1);
+        });
+        fill(&mut words, 100);
+        check(&words, 100);
+        drop(words);
+        let others = filled(100 * MIB, 101);
+        go.write_all(&[0]).unwrap();
+        assert_eq!(status_of(child), 0);
+        check(&others, 101);
+    }
+    generation(filled(100 * MIB, 0), 0);
+}
+
+/// Other threads allocate and page, and the C library's own records have been evicted.
+fn busy() {
+    let streams: Vec<_> =
+        (0..200).map(|_| unsafe { libc::fopen(c"/dev/null".as_ptr(), c"w".as_ptr()) }).collect();
+    unsafe { libc::setlocale(libc::LC_ALL, c"C.UTF-8".as_ptr()) };
+    let keys = [(); 100].map(|()| {
+        let mut key = 0;
+        unsafe { libc::pthread_key_create(&mut key, None) };
+        key
+    });
+    let (words, stop) = (filled(24 * MIB, 1), AtomicBool::new(false));
+    thread::scope(|scope| {
+        for bytes in [500, 300_000, 40 * MIB] {
+            let stop = &stop;
+            scope.spawn(move || {
+                keys.iter().for_each(|&key| {
+                    assert_eq!(unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) }, 0)
+                });
+                while !stop.load(Relaxed) {
+                    let blocks: Vec<_> =
+                        (0..(8 * MIB).div_ceil(bytes)).map(|_| filled(bytes, 2)).collect();
+                    blocks.iter().for_each(|block| check(block, 2));
+                }
+            });
+        }
+        crowd_out();
+        let statuses = [(); 20].map(|()| {
+            status_of(fork(|| {
+                check(&words, 1);
+                check(&filled(MIB, 3), 3);
+                streams.iter().for_each(|&stream| assert_eq!(unsafe { libc::fclose(stream) }, 0));
+            }))
+        });
+        stop.store(true, Relaxed);
+        assert_eq!(statuses, [0; 20]);
+    });
+}
+
+/// As a daemon does. The child goes on to print the verdict.
+fn orphan() {
+    let (words, parent) = (filled(100 * MIB, 1), std::process::id());
+    if unsafe { libc::fork() } != 0 {
+        unsafe { libc::_exit(0) };
+    }
+    while std::os::unix::process::parent_id() == parent {
+        thread::sleep(std::time::Duration::from_millis(5));
+    }
+    check(&words, 1);
+}
+
+/// A fork that bypasses the handlers must not see zeros.
+fn raw() {
+    let words = filled(100 * MIB, 1);
+    let first = black_box(words.as_ptr());
+    let child = unsafe { libc::syscall(libc::SYS_clone, libc::SIGCHLD, 0, 0, 0, 0) } as i32;
+    if child == 0 {
+        unsafe { libc::_exit(black_box(first.read_volatile()).min(1) as i32) };
+    }
+    assert!(libc::WIFSIGNALED(status_of(child)));
+    check(&words, 1);
+    // The message comes from another thread.
+    thread::sleep(std::time::Duration::from_millis(200));
+}

@@ -1,0 +1,21 @@
+mod allocation;
+mod failure;
+mod fork;
+mod malloc;
+mod sets;
+mod system;
+mod threads;
+mod traffic;
+
+type Scenarios = &'static [(&'static str, fn())];
+
+pub const ALL: &[Scenarios] = &[
+    allocation::ALL,
+    failure::ALL,
+    fork::ALL,
+    malloc::ALL,
+    sets::ALL,
+    system::ALL,
+    threads::ALL,
+    traffic::ALL,
+];

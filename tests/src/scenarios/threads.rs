@@ -1,0 +1,61 @@
+//! Many threads against eviction.
+
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread;
+
+use crate::block::{MIB, PAGE_WORDS, filled, word};
+
+pub const ALL: super::Scenarios = &[("writers", writers), ("crowd", crowd)];
+
+/// A page is read, so that it comes in clean, and then written at any moment of its way out.
+fn writers() {
+    const THREADS: usize = 12;
+    let words: Vec<AtomicU64> = filled(64 * MIB, 0).into_iter().map(AtomicU64::new).collect();
+    let pages = words.len() / PAGE_WORDS;
+    let work = |thread: usize| {
+        let (mut random, mut counts, mut recent) =
+            (fastrand::Rng::with_seed(thread as u64), vec![0; pages], [0; 64]);
+        let mut check = |page: usize, adds: u64| {
+            let index = page * PAGE_WORDS + thread * 160;
+            let found = if adds == 0 {
+                words[index].load(Relaxed)
+            } else {
+                words[index].fetch_add(adds, Relaxed)
+            };
+            assert_eq!(
+                found,
+                word(0, index).wrapping_add(counts[page]),
+                "page {page} lost a write"
+            );
+            counts[page] += adds;
+        };
+        for step in 0..8000 {
+            // Some threads stream, and the others jump about.
+            recent[step % 64] = if thread % 4 == 0 { step % pages } else { random.usize(..pages) };
+            check(recent[step % 64], 0);
+            check(recent[random.usize(..64)], u64::from(random.u8(..6) == 0));
+        }
+        (0..pages).for_each(|page| check(page, 0));
+    };
+    thread::scope(|scope| (0..THREADS).for_each(|thread| drop(scope.spawn(move || work(thread)))));
+}
+
+/// Between them the threads need more pages at once than the budget has.
+fn crowd() {
+    const THREADS: usize = 600;
+    let (words, start) = (filled(64 * MIB, 0), Barrier::new(THREADS));
+    let work = |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        start.wait();
+        for _ in 0..30 {
+            let index = random.usize(1..words.len() / PAGE_WORDS) * PAGE_WORDS;
+            let across_two_pages =
+                unsafe { words.as_ptr().add(index).byte_sub(4).read_unaligned() };
+            assert_eq!(across_two_pages, word(0, index) << 32 | word(0, index - 1) >> 32);
+        }
+    };
+    thread::scope(|scope| {
+        (0..THREADS as u64).for_each(|seed| drop(scope.spawn(move || work(seed))))
+    });
+}

@@ -1,0 +1,209 @@
+//! The program `pagewell`.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
+
+use crate::harness::{Job, MIB, NOBODY, PLAIN, folder, linked, pagewell, program, run, state_of};
+
+/// With `--stats` the command runs as a child, and that must not show.
+const MODES: [&str; 2] = ["run --", "run --stats /dev/null --"];
+
+fn shell(mode: &str, script: &str) -> Job {
+    pagewell(mode).args(["sh", "-c", script])
+}
+
+#[test]
+fn the_command_keeps_its_status_and_its_streams() {
+    require!(paging);
+    for mode in MODES {
+        let mut running = shell(mode, "cat; echo aside >&2; exit 42").start();
+        std::io::Write::write_all(running.child.stdin.as_mut().unwrap(), b"input").unwrap();
+        let ended = running.finish();
+        assert_eq!(
+            (ended.status.code(), &*ended.stdout, &*ended.stderr),
+            (Some(42), "input", "aside\n")
+        );
+        assert_eq!(shell(mode, "kill -USR1 $$").finish().status.signal(), Some(libc::SIGUSR1));
+        pagewell(mode).args(["no-such-command"]).finish().said(127, "was not found");
+        pagewell(mode).args(["/etc/passwd"]).finish().said(126, "cannot be run");
+    }
+}
+
+#[test]
+fn the_command_keeps_its_signals_and_descriptors() {
+    require!(paging);
+    for command in
+        [["grep", "-E", "^Sig(Blk|Ign)", "/proc/self/status"], ["ls", "-1", "--", "/proc/self/fd"]]
+    {
+        let expected = Job::new(command[0].as_ref()).args(&command[1..]).finish().quietly().stdout;
+        for mode in MODES {
+            assert_eq!(pagewell(mode).args(command).finish().quietly().stdout, expected);
+        }
+    }
+}
+
+#[test]
+fn the_command_can_be_stopped_continued_and_signalled() {
+    require!(paging);
+    for mode in MODES {
+        let running =
+            shell(mode, "trap 'exit 7' TERM; echo ready; while :; do sleep 0.02; done").start();
+        running.wait_for_output();
+        let is_stopped =
+            || state_of(&Path::new("/proc").join(running.child.id().to_string())).unwrap().0 == "T";
+        running.signal(libc::SIGTSTP);
+        running.wait_until(is_stopped);
+        running.signal(libc::SIGCONT);
+        running.wait_until(|| !is_stopped());
+        running.signal(libc::SIGTERM);
+        assert_eq!(running.finish().status.code(), Some(7));
+    }
+}
+
+#[test]
+fn statistics_cover_the_tree_and_flags_beat_variables_which_beat_the_code() {
+    require!(paging);
+    let folder = folder();
+    let file = folder.path().join("stats.json");
+    let twice = format!("{PLAIN} scan && {PLAIN} scan");
+    let jobs = [
+        (shell("run --memory 32M --", &twice).env("PAGEWELL_MEMORY", "1G"), 32, 2),
+        (run("", "scan").env("PAGEWELL_MEMORY", "24 mb"), 24, 1),
+        (linked("scan").env("PAGEWELL_MEMORY", "40MiB"), 40, 1),
+        (linked("scan"), 48, 1),
+    ];
+    for (job, budget, scans) in jobs {
+        job.env("PAGEWELL_STATS", &file).finish().passed().within(budget);
+        let stats: serde_json::Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+        let mib = |name: &str| stats[name].as_u64().unwrap() / MIB;
+        assert!(
+            stats["backend"] == "uffd"
+                && mib("budget_bytes") == budget
+                && stats["faults"].as_u64() > Some(10),
+            "{stats}"
+        );
+        assert!((budget - 4..budget + 4).contains(&mib("peak_resident_bytes")), "{stats}");
+        assert!((112..162).contains(&(mib("written_bytes") / scans)), "{stats}");
+        assert!((224..324).contains(&(mib("read_bytes") / scans)), "{stats}");
+    }
+}
+
+#[test]
+fn the_library_reaches_a_child_with_another_user_and_no_descriptors() {
+    require!(paging);
+    require!(root);
+    let script = format!(
+        "exec setpriv --reuid {NOBODY} --regid {NOBODY} --clear-groups grep -c libpagewell /proc/self/maps <&-"
+    );
+    let ended = shell("run --", &script).finish();
+    assert!(ended.status.success() && !ended.stderr.contains("LD_PRELOAD"), "{ended:#?}");
+}
+
+#[test]
+fn a_preload_of_the_users_stays_in_force() {
+    require!(paging);
+    let nested = pagewell("run --").args([program()]).args([
+        "run",
+        "--",
+        "sh",
+        "-c",
+        "echo $LD_PRELOAD; grep -c libm.so /proc/$$/maps",
+    ]);
+    let ended = nested.env("LD_PRELOAD", "libm.so.6").finish().quietly();
+    assert!(
+        ended.stdout.contains(".so:libm.so.6\n")
+            && ended.stdout.matches("libpagewell").count() == 1,
+        "{ended:#?}"
+    );
+}
+
+#[test]
+fn the_cached_library_is_mended_and_another_users_is_not_used() {
+    require!(root);
+    const USER: u32 = 61_234;
+    let (home, squatted) = (folder(), format!("/var/tmp/pagewell-{USER}"));
+    fs::set_permissions(home.path(), Permissions::from_mode(0o755)).unwrap();
+    fs::copy(program(), home.path().join("pagewell")).unwrap();
+    let library = || {
+        let mut job = Job::new(Path::new("sh"))
+            .args(["-c", "exec $0 doctor --json"])
+            .args([home.path().join("pagewell")]);
+        job.command.uid(USER).gid(USER);
+        let report = job.finish().json();
+        let check = report["checks"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|check| check["name"] == "library")
+            .unwrap();
+        std::path::PathBuf::from(check["detail"].as_str().unwrap().trim_matches('"'))
+    };
+    fs::create_dir_all(&squatted)
+        .and_then(|()| fs::set_permissions(&squatted, Permissions::from_mode(0o777)))
+        .unwrap();
+    let path = library();
+    let good = fs::read(&path).unwrap();
+    fs::write(&path, "damaged").unwrap();
+    let (again, status) = (fs::read(library()).unwrap(), path.metadata().unwrap());
+    fs::remove_dir(&squatted).and_then(|()| fs::remove_dir_all(path.parent().unwrap())).unwrap();
+    assert!(again == good && (status.uid(), status.mode() & 0o777) == (USER, 0o755));
+}
+
+#[test]
+fn doctor_says_what_works_and_what_would_help() {
+    require!(paging);
+    let report = pagewell("doctor --json --memory 1.5G").finish().quietly().json();
+    assert!(
+        report["ok"] == true && report["backend"] == "uffd" && report["budget_bytes"] == 1536 * MIB,
+        "{report}"
+    );
+    assert!(
+        pagewell("doctor")
+            .deny(libc::SYS_io_uring_setup)
+            .finish()
+            .quietly()
+            .stdout
+            .contains("io_uring_disabled")
+    );
+    let refused = pagewell("doctor").deny(libc::SYS_userfaultfd).deny(libc::SYS_ioctl).finish();
+    assert!(
+        refused.status.code() == Some(1) && refused.stdout.contains("/dev/userfaultfd"),
+        "{refused:#?}"
+    );
+}
+
+#[test]
+fn bench_runs_each_listed_workload_beside_its_baseline() {
+    require!(paging);
+    let listed = pagewell("bench --list").finish().quietly().stdout;
+    let report = pagewell("bench --memory 16M --rounds 1 --json").finish().quietly().json();
+    let workloads = report["workloads"].as_array().unwrap();
+    assert_eq!((workloads.len(), listed.lines().count()), (4, 4));
+    for (workload, line) in workloads.iter().zip(listed.lines()) {
+        let median = |name: &str| workload[name]["median"].as_f64().unwrap();
+        assert!(
+            line.starts_with(workload["name"].as_str().unwrap()) && median("read_bytes") > 32e6,
+            "{workload}"
+        );
+        assert!(
+            (median("measured") / median("limit") / median("ratio") - 1.0).abs() < 1e-9,
+            "{workload}"
+        );
+    }
+    pagewell("bench --memory 1T --times 10000").finish().said(1, "free in");
+}
+
+#[test]
+fn wrong_usage_exits_with_two() {
+    for arguments in
+        ["", "run", "run --no-such-flag -- true", "bench nothing", "bench --rounds 0", "nothing"]
+    {
+        let ended = pagewell(arguments).finish();
+        assert!(
+            ended.status.code() == Some(2) && ended.stdout.is_empty() && !ended.stderr.is_empty(),
+            "{ended:#?}"
+        );
+    }
+}

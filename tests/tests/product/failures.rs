@@ -1,0 +1,203 @@
+//! When things go wrong, the program gets an error or ends with one line. It never reads a wrong byte.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::harness::{MIB, both, folder, linked, run};
+
+/// A small file system of its own.
+struct Disk {
+    mount: PathBuf,
+    _folder: tempfile::TempDir,
+}
+
+impl Disk {
+    fn mount(mib: u64, options: &str) -> Option<Self> {
+        let folder = folder();
+        let (image, mount) = (folder.path().join("image"), folder.path().join("mount"));
+        File::create(&image)
+            .and_then(|file| file.set_len(mib * MIB))
+            .and_then(|()| fs::create_dir(&mount))
+            .unwrap();
+        let works =
+            |command: &mut Command| command.output().is_ok_and(|output| output.status.success());
+        let mounted = works(
+            Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096", "-O^has_journal"]).arg(&image),
+        ) && works(
+            Command::new("mount").args(["-o", options]).args([&image, &mount]),
+        );
+        mounted.then(|| Self { mount, _folder: folder })
+    }
+
+    fn free_mib(&self) -> u64 {
+        let path = std::ffi::CString::new(self.mount.to_str().unwrap()).unwrap();
+        let mut space = unsafe { std::mem::zeroed::<libc::statvfs>() };
+        assert_eq!(unsafe { libc::statvfs(path.as_ptr(), &mut space) }, 0);
+        space.f_bavail * space.f_frsize / MIB
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.mount).status();
+    }
+}
+
+macro_rules! disk {
+    ($mib:expr, $options:expr) => {
+        match Disk::mount($mib, $options) {
+            Some(disk) => disk,
+            None => return crate::harness::skip("root, mkfs.ext4 and a loop device"),
+        }
+    };
+}
+
+/// What the scenario `exhaust` held in each of its two rounds, in MiB.
+fn held(stdout: &str) -> [u64; 2] {
+    stdout.lines().filter_map(|line| line.parse().ok()).collect::<Vec<_>>().try_into().unwrap()
+}
+
+#[test]
+fn at_the_spill_limit_allocation_fails_and_nothing_is_lost() {
+    require!(paging);
+    for job in both("32M", "exhaust") {
+        let ended = job.env("PAGEWELL_SPILL_LIMIT", "64M").finish().passed().within(32);
+        assert!(held(&ended.stdout).iter().all(|mib| (80..96).contains(mib)), "{ended:#?}");
+    }
+}
+
+#[test]
+fn where_allocation_cannot_fail_the_spill_limit_ends_the_program() {
+    require!(paging);
+    for job in both("32M", "overcommit") {
+        job.env("PAGEWELL_SPILL_LIMIT", "64M")
+            .finish()
+            .said(125, "the spill limit of 64 MiB is reached")
+            .within(32);
+    }
+}
+
+#[test]
+fn a_full_disk_is_like_the_limit() {
+    require!(paging);
+    let disk = disk!(80, "loop");
+    let on_disk =
+        |scenario| run("--memory 32M", scenario).env("PAGEWELL_SPILL_DIR", &disk.mount).finish();
+    let ended = on_disk("exhaust").passed();
+    assert!(held(&ended.stdout).iter().all(|mib| (80..112).contains(mib)), "{ended:#?}");
+    on_disk("overcommit").said(125, "is full");
+}
+
+#[test]
+fn a_full_disk_leaves_the_rest_to_another_folder() {
+    require!(paging);
+    let (disk, other) = (disk!(24, "loop"), folder());
+    let folders = std::env::join_paths([&disk.mount, other.path()]).unwrap();
+    run("--memory 16M", "scan").env("PAGEWELL_SPILL_DIR", folders).finish().passed();
+}
+
+#[test]
+fn a_killed_program_leaves_nothing_on_the_disk() {
+    require!(paging);
+    let disk = disk!(200, "loop");
+    let before = disk.free_mib();
+    for flags in ["--memory 16M", "--memory 16M --stats /dev/null"] {
+        let running = run(flags, "pause").env("PAGEWELL_SPILL_DIR", &disk.mount).start();
+        running.wait_for_output();
+        assert!(disk.free_mib() + 70 < before);
+        running.signal(libc::SIGKILL);
+        running.wait_until(|| disk.free_mib() == before);
+        assert_eq!(running.finish().stdout, "ready\n");
+    }
+}
+
+#[test]
+fn a_read_only_folder_is_refused() {
+    require!(paging);
+    let disk = disk!(8, "loop,ro");
+    run("", "scan").env("PAGEWELL_SPILL_DIR", &disk.mount).finish().said(125, "read-only");
+}
+
+#[test]
+fn a_damaged_or_unreadable_page_ends_the_program() {
+    require!(paging);
+    let flip_one_bit = |file: &File| {
+        let mut byte = [0];
+        file.read_exact_at(&mut byte, 30 * MIB + 12_345).unwrap();
+        file.write_all_at(&[byte[0] ^ 4], 30 * MIB + 12_345)
+            .and_then(|()| file.sync_all())
+            .unwrap();
+    };
+    let harms: [(fn(&File), _); 2] = [
+        (flip_one_bit, "came back damaged"),
+        (|file| file.set_len(MIB).unwrap(), "cannot be read from"),
+    ];
+    for (harm, words) in harms {
+        let running = run("--memory 16M", "pause").start();
+        running.wait_for_output();
+        harm(&File::options().read(true).write(true).open(&running.files_in(None)[0]).unwrap());
+        assert_eq!(running.finish().said(125, words).stdout, "ready\n");
+    }
+}
+
+#[test]
+fn a_dead_handler_ends_the_program() {
+    require!(paging);
+    both("16M", "kill-handler")
+        .into_iter()
+        .for_each(|job| drop(job.finish().said(125, "has been killed")));
+}
+
+#[test]
+fn a_fork_without_handlers_gets_a_message_and_no_zeros() {
+    require!(paging);
+    require!(root);
+    for job in both("16M", "raw-fork") {
+        assert_eq!(job.finish().said(0, "has no heap").stdout, "passed\n");
+    }
+}
+
+#[test]
+fn without_userfaultfd_run_refuses_and_a_linked_program_warns() {
+    let denied =
+        |job: crate::harness::Job| job.deny(libc::SYS_userfaultfd).deny(libc::SYS_ioctl).finish();
+    assert_eq!(denied(run("", "scan")).said(125, "may not use userfaultfd").stdout, "");
+    assert_eq!(denied(linked("model")).said(0, "without a budget").stdout, "passed\n");
+    denied(linked("scan").env("PAGEWELL_BACKEND", "uffd")).said(125, "may not use userfaultfd");
+}
+
+#[test]
+fn wrong_settings_are_refused_before_the_program_starts() {
+    require!(paging);
+    assert!(Path::new("/dev/shm").is_dir());
+    let cases = [
+        ("MEMORY", "1,500M", "write 1500M or 1.5M"),
+        ("MEMORY", "lots", "is not a size"),
+        ("MEMORY", "-1G", "is not a size"),
+        ("MEMORY", "\x1b[31m", "\"\\u{1b}[31m\""),
+        ("MEMORY", "15M", "give at least 16M"),
+        ("MEMORY", "256", "256 bytes is too small"),
+        ("SPILL_LIMIT", "200%", "at most 100%"),
+        ("SPILL_DIR", "/no/such/folder", "does not exist"),
+        ("SPILL_DIR", "/etc/passwd", "is not a folder"),
+        ("SPILL_DIR", "/dev/shm", "tmpfs"),
+        ("POLICY", "best", "cost, lru, mru"),
+        ("BACKEND", "swap", "one of: auto"),
+        ("STATS", "/no/such/file", "statistics cannot be written"),
+    ];
+    for (setting, value, words) in cases {
+        let (variable, flag) = (
+            format!("PAGEWELL_{setting}"),
+            format!("--{}", setting.to_lowercase().replace('_', "-")),
+        );
+        for job in [
+            run(&format!("{flag} {value}"), "scan"),
+            run("", "scan").env(&variable, value),
+            linked("scan").env(&variable, value),
+        ] {
+            assert_eq!(job.finish().said(125, words).stdout, "");
+        }
+    }
+}

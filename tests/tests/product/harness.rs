@@ -1,0 +1,264 @@
+//! Runs a program with a timeout and a spill folder of its own, and watches its memory from outside.
+
+use std::fs::{self, File};
+use std::io::{Read, Seek, Write};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+pub const MIB: u64 = 1 << 20;
+/// How far the memory of a process tree may be above its budget.
+pub const SLACK: u64 = 32 * MIB;
+pub const PLAIN: &str = env!("CARGO_BIN_EXE_plain");
+const LINKED: &str = env!("CARGO_BIN_EXE_linked");
+const TIMEOUT: Duration = Duration::from_secs(300);
+/// The user that stands for an ordinary one.
+pub const NOBODY: u32 = 65534;
+
+/// Ends a test that this host cannot run, and says why. In CI that is a failure.
+macro_rules! require {
+    ($condition:expr, $what:expr) => {
+        if !$condition {
+            return crate::harness::skip($what);
+        }
+    };
+    (paging) => {
+        require!(crate::harness::can_page(), "userfaultfd; see `pagewell doctor`")
+    };
+    (root) => {
+        require!(unsafe { libc::geteuid() } == 0, "root")
+    };
+}
+
+pub fn skip(what: &str) {
+    let message = format!("SKIPPED {}: it needs {what}\n", std::thread::current().name().unwrap());
+    assert!(std::env::var_os("CI").is_none(), "{message}");
+    // Unlike `eprint!`, this is not captured.
+    std::io::stderr().write_all(message.as_bytes()).unwrap();
+}
+
+pub fn can_page() -> bool {
+    Command::new(program()).arg("doctor").output().unwrap().status.success()
+}
+
+/// The program `pagewell`, built as these tests were.
+pub fn program() -> &'static Path {
+    static BUILT: OnceLock<PathBuf> = OnceLock::new();
+    BUILT.get_or_init(|| {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo
+            .args(["build", "--quiet", "--package", "pagewell-cli"])
+            .args((!cfg!(debug_assertions)).then_some("--release"));
+        assert!(cargo.status().unwrap().success());
+        Path::new(PLAIN).with_file_name("pagewell")
+    })
+}
+
+pub fn folder() -> TempDir {
+    tempfile::Builder::new().prefix("pagewell-test-").tempdir_in("/var/tmp").unwrap()
+}
+
+pub struct Job {
+    pub command: Command,
+    pub spill: TempDir,
+}
+
+pub struct Running {
+    pub child: Child,
+    job: Job,
+    output: [File; 2],
+    started: Instant,
+}
+
+#[derive(Debug)]
+pub struct Ended {
+    pub status: ExitStatus,
+    pub stdout: String,
+    pub stderr: String,
+    /// The most that one process of the tree held, as the kernel counts it.
+    pub peak_bytes: u64,
+}
+
+/// `pagewell` with these arguments, which are separated by spaces.
+pub fn pagewell(arguments: &str) -> Job {
+    Job::new(program()).args(arguments.split_whitespace())
+}
+
+/// A scenario under `pagewell run` with these flags.
+pub fn run(flags: &str, scenario: &str) -> Job {
+    pagewell(&format!("run {flags} --")).args([PLAIN, scenario])
+}
+
+/// A scenario with Pagewell linked in. Its code asks for a budget of 48 MiB.
+pub fn linked(scenario: &str) -> Job {
+    Job::new(Path::new(LINKED)).args([scenario])
+}
+
+/// A scenario in both ways.
+pub fn both(budget: &str, scenario: &str) -> [Job; 2] {
+    [run(&format!("--memory {budget}"), scenario), linked(scenario).env("PAGEWELL_MEMORY", budget)]
+}
+
+impl Job {
+    pub fn new(program: &Path) -> Self {
+        let (mut command, spill) = (Command::new(program), folder());
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("PAGEWELL_"))
+        {
+            command.env_remove(name);
+        }
+        command.env("PAGEWELL_SPILL_DIR", spill.path()).stdin(Stdio::piped()).process_group(0);
+        Self { command, spill }
+    }
+
+    pub fn args(mut self, arguments: impl IntoIterator<Item: AsRef<std::ffi::OsStr>>) -> Self {
+        self.command.args(arguments);
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<std::ffi::OsStr>) -> Self {
+        self.command.env(name, value);
+        self
+    }
+
+    /// Makes a system call fail, as a container's filter does.
+    pub fn deny(mut self, call: libc::c_long) -> Self {
+        let action = libc::SECCOMP_RET_ERRNO | libc::EPERM as u32;
+        unsafe { self.command.pre_exec(move || pagewell_tests::seccomp::filter(call, action)) };
+        self
+    }
+
+    pub fn start(mut self) -> Running {
+        let output = [(); 2].map(|()| tempfile::tempfile().unwrap());
+        self.command.stdout(output[0].try_clone().unwrap()).stderr(output[1].try_clone().unwrap());
+        Running { child: self.command.spawn().unwrap(), job: self, output, started: Instant::now() }
+    }
+
+    pub fn finish(self) -> Ended {
+        self.start().finish()
+    }
+}
+
+impl Running {
+    pub fn signal(&self, signal: i32) {
+        assert_eq!(unsafe { libc::kill(self.child.id() as i32, signal) }, 0);
+    }
+
+    pub fn wait_until(&self, mut condition: impl FnMut() -> bool) {
+        while !condition() {
+            assert!(self.started.elapsed() < TIMEOUT, "timed out: {:?}", self.job.command);
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    pub fn wait_for_output(&self) {
+        self.wait_until(|| self.output.iter().any(|file| file.metadata().unwrap().len() > 0));
+    }
+
+    /// The open files of the process in `folder`, as paths that open them.
+    pub fn files_in(&self, folder: Option<&Path>) -> Vec<PathBuf> {
+        let entries = |path: PathBuf| {
+            fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path())
+        };
+        let is_keeper = |task: &PathBuf| {
+            fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim() == "pagewell-keeper")
+        };
+        let files = entries(format!("/proc/{}/task", self.child.id()).into())
+            .filter(is_keeper)
+            .flat_map(|task| entries(task.join("fd")));
+        files
+            .filter(|file| {
+                fs::read_link(file)
+                    .is_ok_and(|target| target.starts_with(folder.unwrap_or(self.job.spill.path())))
+            })
+            .collect()
+    }
+
+    /// Closes the input, and waits for the whole process group.
+    pub fn finish(mut self) -> Ended {
+        drop(self.child.stdin.take());
+        let (process, mut status, mut usage) =
+            (self.child.id() as i32, 0, unsafe { std::mem::zeroed::<libc::rusage>() });
+        self.wait_until(
+            || unsafe { libc::wait4(process, &mut status, libc::WNOHANG, &mut usage) } == process,
+        );
+        self.wait_until(|| !group_is_running(process));
+        assert_eq!(
+            fs::read_dir(self.job.spill.path()).unwrap().count(),
+            0,
+            "something was left in the spill folder"
+        );
+        let [stdout, stderr] = self.output.each_mut().map(|file| {
+            let mut text = String::new();
+            file.rewind().and_then(|()| file.read_to_string(&mut text)).unwrap();
+            text
+        });
+        Ended {
+            status: ExitStatus::from_raw(status),
+            stdout,
+            stderr,
+            peak_bytes: usage.ru_maxrss as u64 * 1024,
+        }
+    }
+}
+
+/// The state and the group of a process.
+pub fn state_of(process: &Path) -> Option<(String, i32)> {
+    let text = fs::read_to_string(process.join("stat")).ok()?;
+    let fields: Vec<&str> = text.rsplit_once(") ")?.1.split(' ').collect();
+    Some((fields[0].to_owned(), fields[2].parse().ok()?))
+}
+
+fn group_is_running(group: i32) -> bool {
+    let mut states =
+        fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| state_of(&entry.path()));
+    states.any(|(state, own)| own == group && state != "Z")
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if std::thread::panicking() && group_is_running(self.child.id() as i32) {
+            unsafe { libc::kill(-(self.child.id() as i32), libc::SIGKILL) };
+        }
+    }
+}
+
+impl Ended {
+    /// It succeeded, and said nothing on standard error.
+    #[track_caller]
+    pub fn quietly(self) -> Self {
+        assert!(self.status.success() && self.stderr.is_empty(), "{self:#?}");
+        self
+    }
+
+    /// The scenario came to its end, with no warning.
+    #[track_caller]
+    pub fn passed(self) -> Self {
+        assert!(self.stdout.ends_with("passed\n"), "{self:#?}");
+        self.quietly()
+    }
+
+    #[track_caller]
+    pub fn within(self, budget_mib: u64) -> Self {
+        assert!(self.peak_bytes <= budget_mib * MIB + SLACK, "{self:#?}");
+        self
+    }
+
+    /// It has this status, and said one line that has `words`.
+    #[track_caller]
+    pub fn said(self, status: i32, words: &str) -> Self {
+        let is_clear = self.stderr.starts_with("pagewell: ")
+            && self.stderr.lines().count() == 1
+            && self.stderr.contains(words);
+        assert!(self.status.code() == Some(status) && is_clear, "expected {words:?} in {self:#?}");
+        self
+    }
+
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(self.stdout.lines().last().unwrap()).unwrap()
+    }
+}
