@@ -2,12 +2,13 @@
 
 use std::any::Any;
 use std::cell::UnsafeCell;
-use std::sync::{OnceLock, PoisonError, RwLockWriteGuard};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{OnceLock, PoisonError};
 
 use pagewell_pager::{Frozen, Held};
 
 use crate::heap::lock;
-use crate::start::heap;
+use crate::start::{DEFERRED, OWNER, heap};
 use crate::thread::Books;
 use crate::{pinned, set};
 
@@ -29,7 +30,8 @@ struct Fork {
     books_lock: std::sync::MutexGuard<'static, pinned::State>,
     locks: Vec<Box<dyn Any>>,
     pager: Option<Frozen>,
-    sets: RwLockWriteGuard<'static, ()>,
+    /// Held until the pager runs again.
+    outer_locks: Box<dyn Any>,
 }
 
 struct Current(UnsafeCell<Option<Fork>>);
@@ -47,7 +49,8 @@ pub(crate) fn register() {
 extern "C" fn prepare() {
     let (_books, heap, hooks) = (Books::enter(), heap(), HOOKS.get());
     hooks.inspect(|hooks| (hooks.lock)());
-    let sets = set::ALL_SETS.write().unwrap_or_else(PoisonError::into_inner);
+    let outer_locks =
+        Box::new((lock(&DEFERRED), set::ALL_SETS.write().unwrap_or_else(PoisonError::into_inner)));
     let held = heap.pager.hold();
     hooks.inspect(|hooks| (hooks.touch)());
     // The pager still runs, since a thread that holds one of these may be waiting for it.
@@ -56,7 +59,7 @@ extern "C" fn prepare() {
     heap.spaces.iter().for_each(|space| locks.push(Box::new(lock(&space.segments))));
     locks.push(Box::new(lock(&heap.addresses)));
     let pager = held.map(Held::freeze);
-    let fork = Fork { books_lock: lock(&pinned::BOOKS.state), locks, pager, sets };
+    let fork = Fork { books_lock: lock(&pinned::BOOKS.state), locks, pager, outer_locks };
     // SAFETY: we hold the locks.
     unsafe { *CURRENT.0.get() = Some(fork) };
 }
@@ -64,14 +67,15 @@ extern "C" fn prepare() {
 fn finish(resume: fn(Frozen)) {
     let _books = Books::enter();
     // SAFETY: this thread holds the locks, since it has run `prepare`.
-    let Some(Fork { books_lock, locks, pager, sets }) = (unsafe { (*CURRENT.0.get()).take() })
+    let Some(Fork { books_lock, locks, pager, outer_locks }) =
+        (unsafe { (*CURRENT.0.get()).take() })
     else {
         return;
     };
     drop(books_lock);
     drop(locks);
     pager.map(resume);
-    drop(sets);
+    drop(outer_locks);
 }
 
 extern "C" fn in_parent() {
@@ -80,5 +84,6 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
+    OWNER.store(std::process::id(), Relaxed);
     finish(Frozen::resume_in_child);
 }

@@ -45,7 +45,7 @@ pub fn stats() -> Stats {
 pub mod internal {
     pub use crate::fork::{HOOKS as FORK_HOOKS, Hooks as ForkHooks};
     pub use crate::raw::*;
-    pub use crate::start::start;
+    pub use crate::start::{defer_start, start_now};
     pub use crate::thread::Books;
     pub use pagewell_pager::{fatal, system_page_bytes};
 }

@@ -10,7 +10,7 @@ use crate::heap::class::Class;
 use crate::heap::directory::Kind;
 use crate::heap::invalid_pointer;
 use crate::pinned::{self, Pinned};
-use crate::start::{heap, start};
+use crate::start::{heap, start, start_if_due};
 use crate::thread::{Books, Role, role};
 
 /// Allocates, or returns null. If `settings` are given, the first call starts the pager with them.
@@ -45,22 +45,22 @@ extern "C" fn allocate_slowly(
         settings.map(start);
         Cache::install(heap(), &mut books);
     }
-    let pointer = match (books.outside, Class::fitting(bytes, align)) {
+    let is_pinned = matches!(books.outside, Role::Books | Role::Pager);
+    if !is_pinned {
+        start_if_due(bytes);
+    }
+    let class = Class::fitting(bytes, align);
+    let pointer = match (books.outside, class) {
         (Role::Books, _) => pinned::BOOKS.allocate(bytes, align),
         (Role::Pager, _) => pinned::PAGER.allocate(bytes, align),
-        (_, None) => {
-            return heap().allocate_block(bytes, align, zeroed, None).unwrap_or(ptr::null_mut());
-        }
+        (_, None) => heap().allocate_block(bytes, align, zeroed, None),
         // SAFETY: the cache is this thread's alone.
         (Role::Cached(mut cache), Some(class)) => unsafe { cache.as_mut() }.refill_and_pop(class),
-        (_, Some(class)) => {
-            let (heap, mut one) = (heap(), [ptr::null_mut()]);
-            (heap.arenas[0].lock(heap).take(class, heap.space_of(class), &mut one) == 1)
-                .then_some(one[0])
-        }
+        (_, Some(class)) => heap().arenas[0].lock(heap()).take_one(class, heap().space_of(class)),
     };
     drop(books);
-    if let Some(pointer) = pointer.filter(|_| zeroed) {
+
+    if let Some(pointer) = pointer.filter(|_| zeroed && (is_pinned || class.is_some())) {
         // SAFETY: the object has at least this size.
         unsafe { pointer.write_bytes(0, bytes) };
     }
@@ -152,6 +152,7 @@ pub unsafe extern "C" fn reallocate(
 ) -> *mut u8 {
     if Pinned::owning(pointer).is_none() {
         let _books = Books::enter();
+        start_if_due(bytes);
         if let Some(resized) = heap().resize(pointer, bytes, align, None) {
             return resized;
         }

@@ -2,7 +2,7 @@
 
 use std::alloc::Layout;
 use std::collections::BTreeSet;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError, RwLock};
 
@@ -184,11 +184,8 @@ impl Set {
         let Inner { arena, space, .. } = &*self.0;
         let class = Class::fitting(layout.size(), layout.align());
         let pointer = self.change(|heap, state| {
-            let mut one = [ptr::null_mut()];
             let pointer = match class {
-                Some(class) => {
-                    (arena.lock(heap).take(class, space, &mut one) == 1).then_some(one[0])
-                }
+                Some(class) => arena.lock(heap).take_one(class, space),
                 None => heap.allocate_block(layout.size(), layout.align(), zeroed, Some(space)),
             }?;
             if state.charge(heap, heap.usable_bytes(pointer)).is_none() {

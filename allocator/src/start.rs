@@ -2,20 +2,31 @@
 
 use std::fs::File;
 use std::path::PathBuf;
-use std::sync::{Once, OnceLock};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Mutex, Once, OnceLock};
 
 use pagewell_pager::config::{Backend, Config, ConfigError, Setting};
-use pagewell_pager::{StartError, fatal, warn, write_json};
+use pagewell_pager::{Ledger, PAGE_BYTES, StartError, Threads, fatal, warn, write_json};
 
 use crate::global::Allocator;
-use crate::heap::Heap;
+use crate::heap::{Heap, lock};
 use crate::thread::{Books, Role, set_role};
 
+/// A deferred pager starts when the heap has this many pages: the least that a budget leaves it.
+const STARTING_PAGES: usize = (4 << 20) / PAGE_BYTES;
+
 static HEAP: OnceLock<Heap> = OnceLock::new();
+static CONFIGURED: Once = Once::new();
+/// What a deferred pager will start with. A fork holds the lock, and so does the start.
+pub(crate) static DEFERRED: Mutex<Option<(Config, Ledger, Threads)>> = Mutex::new(None);
+static IS_DEFERRED: AtomicBool = AtomicBool::new(false);
+/// The process whose memory this is. The child of a `vfork` only borrows it.
+pub(crate) static OWNER: AtomicU32 = AtomicU32::new(0);
 /// Where the statistics go at exit, and the process that writes them.
 static REPORT: OnceLock<(PathBuf, u32)> = OnceLock::new();
 
-/// The heap. It is ordinary memory until [`start`].
+/// The heap. It is ordinary memory until the pager starts.
 #[inline]
 pub(crate) fn heap() -> &'static Heap {
     HEAP.get().unwrap_or_else(reserve)
@@ -34,32 +45,86 @@ fn reserve() -> &'static Heap {
     })
 }
 
+fn become_pager_thread() {
+    set_role(Role::Pager);
+}
+
 /// Starts the pager with `settings` and the environment, unless that has been done.
 ///
 /// Wrong settings end the process. A host that does not allow paging gets a warning.
-pub fn start(settings: &Allocator) {
-    static STARTED: Once = Once::new();
-    let _books = Books::enter();
-    STARTED.call_once(|| {
-        let config = configure(settings).unwrap_or_else(|error| fatal(format_args!("{error}")));
-        if let Some(path) = &config.stats {
-            report_at_exit(path.clone());
-        }
-        let backend = config.backend;
-        match heap().pager.start(config, || set_role(Role::Pager)) {
-            Ok(()) => {}
-            Err(error @ (StartError::Unavailable(_) | StartError::System(_)))
-                if backend == Backend::Auto =>
-            {
-                warn(format_args!("this program runs without a budget, since {error}"));
+pub(crate) fn start(settings: &Allocator) {
+    configure(settings, |config| {
+        let is_required = config.backend != Backend::Auto;
+        match heap().pager.start(config, Ledger::join(), Threads::ordinary(become_pager_thread)) {
+            Err(error) if is_required || matches!(error, StartError::Config(_)) => {
+                fatal(format_args!("{error}"))
             }
-            Err(error) => fatal(format_args!("{error}")),
+            result => warn_of(result),
         }
-        crate::fork::register();
     });
 }
 
-fn configure(allocator: &Allocator) -> Result<Config, ConfigError> {
+/// Reads the settings, and leaves the start until the heap has grown or [`start_now`] is called.
+///
+/// Most processes of a script never get that far. They then have no extra thread, and fork at once.
+///
+/// # Safety
+///
+/// This heap is the global allocator.
+pub unsafe fn defer_start() {
+    configure(&Allocator::new(), |config| {
+        let ledger = Ledger::join();
+        let is_watched = ledger.address().is_some() || config.stats.is_some();
+        // SAFETY: the pager's threads allocate from a pinned heap, which needs only the thread's word.
+        *lock(&DEFERRED) = Some((config, ledger, unsafe { Threads::hidden(become_pager_thread) }));
+        IS_DEFERRED.store(true, Relaxed);
+        if is_watched { start_now() } else { start_if_due(0) }
+    });
+}
+
+/// Call it before the heap grows by `bytes`.
+#[inline]
+pub(crate) fn start_if_due(bytes: usize) {
+    if IS_DEFERRED.load(Relaxed)
+        && heap().pager.early_pages() + bytes / PAGE_BYTES >= STARTING_PAGES
+    {
+        start_now();
+    }
+}
+
+/// Starts a deferred pager, unless another thread is doing so.
+#[cold]
+pub fn start_now() {
+    let _books = Books::enter();
+    if OWNER.load(Relaxed) == std::process::id()
+        && let Ok(mut deferred) = DEFERRED.try_lock()
+        && let Some((config, ledger, threads)) = deferred.take()
+    {
+        IS_DEFERRED.store(false, Relaxed);
+        warn_of(heap().pager.start(config, ledger, threads));
+    }
+}
+
+fn warn_of(result: Result<(), StartError>) {
+    if let Err(error) = result {
+        warn(format_args!("this process runs without a budget, since {error}"));
+    }
+}
+
+fn configure(allocator: &Allocator, then: impl FnOnce(Config)) {
+    let _books = Books::enter();
+    CONFIGURED.call_once(|| {
+        let config = resolve(allocator).unwrap_or_else(|error| fatal(format_args!("{error}")));
+        if let Some(path) = &config.stats {
+            report_at_exit(path.clone());
+        }
+        OWNER.store(std::process::id(), Relaxed);
+        crate::fork::register();
+        then(config);
+    });
+}
+
+fn resolve(allocator: &Allocator) -> Result<Config, ConfigError> {
     let mut settings = allocator.settings()?;
     Setting::ALL.into_iter().try_for_each(|setting| settings.set_from_environment(setting))?;
     settings.resolve()

@@ -41,7 +41,7 @@ impl Baseline {
             chunks: (bytes as usize).div_ceil(CHUNK_BYTES),
             // SAFETY: the mapping is new, and is never unmapped.
             buffers: unsafe { std::slice::from_raw_parts_mut(memory.pointer(), memory.bytes) },
-            disk: Disk::open(&spawn)?,
+            disk: Disk::open(&spawn, || ())?,
             random: fastrand::Rng::with_seed(2),
         };
         baseline.fill()?;

@@ -8,26 +8,23 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{MutexGuard, PoisonError};
+use std::sync::atomic::Ordering::SeqCst;
 
-use pagewell_store::PAGE_BYTES;
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::process::Pid;
 
-use crate::config::machine_bytes;
 use crate::keeper;
 use crate::mailbox::{Reply, Request, Turn};
 use crate::pager::{Pager, StartError};
 use crate::sys::descriptors::copy_from;
-use crate::sys::memory::Memory;
+
 use crate::sys::report::{fatal, warn};
-use crate::sys::thread::{BlockedSignals, Thread, map_stack};
+use crate::sys::thread::BlockedSignals;
 
 /// A fork is about to happen. What the thread touches from now on stays mapped.
 pub struct Held {
     pager: &'static Pager,
-    _one_at_a_time: MutexGuard<'static, Option<Memory>>,
+
     /// A signal handler in the child could touch any page.
     _signals: BlockedSignals,
 }
@@ -41,25 +38,12 @@ pub struct Frozen {
 }
 
 impl Pager {
-    /// The first step of a fork, if there is a handler. As for [`Pager::start`], the caller must
-    /// not allocate from the region until the fork has ended.
+    /// The first step of a fork, if there is a handler. One thread forks at a time. As for
+    /// [`Pager::start`], it must not allocate from the region until the fork has ended.
     pub fn hold(&'static self) -> Option<Held> {
-        let setup = self.setup.get().filter(|_| self.is_paging())?;
-        let signals = BlockedSignals::begin();
-        let mut stack = self.forking.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Reply::Done(true) = self.mailbox.turn().ask(Request::Hold) {
-            *stack = stack.or_else(|| map_stack().ok());
-        }
-        // To start a thread, the C library reads its records of libraries and locales, which may be
-        // in the region. A rehearsal brings in exactly those.
-        // SAFETY: the lock keeps the stack ours, and the thread is joined before that is released.
-        let rehearsal = stack.map(|stack| unsafe {
-            Thread::spawn_on(stack, c"pagewell-fork", setup.prepare_thread, Box::new(|| ()))
-        });
-        if let Some(Ok(thread)) = rehearsal {
-            thread.join();
-        }
-        Some(Held { pager: self, _one_at_a_time: stack, _signals: signals })
+        let signals = self.is_paging().then(BlockedSignals::begin)?;
+        self.mailbox.turn().ask(Request::Hold);
+        Some(Held { pager: self, _signals: signals })
     }
 }
 
@@ -113,8 +97,7 @@ impl Frozen {
                 fatal(format_args!("a forked child cannot read its heap, since {error}"))
             }
             Err(error) => {
-                pager.is_paging.store(false, SeqCst);
-                pager.room_pages.store(machine_bytes() as usize / PAGE_BYTES, Relaxed);
+                pager.turn_off();
                 warn(format_args!("a forked child runs without a budget, since {error}"));
             }
         }

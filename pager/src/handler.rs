@@ -10,7 +10,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use crate::engine::Engine;
 use crate::mailbox::{Reply, Request};
 use crate::pager::Pager;
-use crate::sys::report::fatal;
+use crate::sys::identity;
+use crate::sys::report::{Reason, fatal};
 use crate::sys::uffd::Fault;
 
 /// How often the engine does the work that is not urgent.
@@ -41,6 +42,7 @@ impl Handler {
             let now = Instant::now();
             if now >= next_tick {
                 self.engine.tick();
+                identity::follow_program();
                 next_tick = now + TICK;
             }
             let has_more = self.engine.advance();
@@ -53,11 +55,9 @@ impl Handler {
 
     fn faults(&self) -> impl Iterator<Item = Fault> + use<> {
         self.pager.vitals.heartbeat.fetch_add(1, Relaxed);
-        self.engine
-            .kernel
-            .uffd
-            .faults()
-            .unwrap_or_else(|error| fatal(format_args!("the pager cannot read faults: {error}")))
+        self.engine.kernel.uffd.faults().unwrap_or_else(|error| {
+            fatal(format_args!("the pager cannot read faults: {}", Reason(error)))
+        })
     }
 
     fn publish_room(&self) {
@@ -90,10 +90,7 @@ impl Handler {
             Request::Relocate { from, to } => return self.engine.relocate(from, to),
             Request::Declare(set, attributes) => self.engine.declare(set, attributes),
             Request::CheckInvariants => self.engine.check_invariants(),
-            Request::Hold => {
-                self.engine.hold();
-                return self.engine.has_absent_pages();
-            }
+            Request::Hold => self.engine.hold(),
             Request::Freeze { thread } => self.stay_frozen(thread),
             Request::Thaw => unreachable!("only a frozen handler is thawed"),
         }

@@ -14,16 +14,18 @@ use std::time::{Duration, Instant};
 use pagewell_store::disk::Disk;
 use pagewell_store::spill::Spill;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::Pid;
 
 use crate::config::ConfigError;
 use crate::engine::{Engine, Kernel};
 use crate::handler::Handler;
 use crate::pager::{Pager, Setup, StartError};
 use crate::sys::descriptors::make_table_private;
+use crate::sys::identity;
 use crate::sys::memory::{Memory, system_page_bytes};
 use crate::sys::pagemap::Pagemap;
 use crate::sys::report::{fatal, warn};
-use crate::sys::thread::Thread;
+use crate::sys::thread::processor_time;
 use crate::sys::uffd::Uffd;
 
 /// How often the handler is checked. It comes round more often than this.
@@ -73,7 +75,7 @@ pub fn start(
             keeper.watch();
         }
     };
-    Thread::spawn(c"pagewell-keeper", setup.prepare_thread, Box::new(work))?;
+    setup.threads.spawn(c"pagewell-keeper", Box::new(work))?;
     let waiting = outcome.0.lock().expect("neither side panics");
     let result = outcome
         .1
@@ -88,7 +90,7 @@ pub fn start(
 
 struct Keeper {
     pager: &'static Pager,
-    handler: Thread,
+
     faults: Uffd,
     /// Reports every fork. It takes a privilege that we may lack.
     forks: Option<Uffd>,
@@ -102,6 +104,8 @@ impl Keeper {
     ) -> Result<Self, StartError> {
         make_table_private(inherited.as_deref().unwrap_or_default()).map_err(io::Error::from)?;
         pager.vitals.keeper.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
+        identity::prepare();
+        pager.vitals.handler.store(0, SeqCst);
         let uffd = Uffd::for_paging()?;
         let faults = uffd.duplicate()?;
         let spill = inherited
@@ -109,7 +113,7 @@ impl Keeper {
             .then(|| Spill::create(&setup.config.spill_dirs, setup.config.spill_limit_bytes));
         let spill = spill.transpose().map_err(ConfigError::from)?;
         let disk =
-            Disk::open(&|name, work| Thread::spawn(name, setup.prepare_thread, work).map(drop))?;
+            Disk::open(&|name, work| setup.threads.spawn(name, work), identity::follow_program)?;
         // At exit our threads may go first, and the program's must not read zeros meanwhile.
         disk.keep_open(uffd.as_fd());
         let kernel =
@@ -126,10 +130,10 @@ impl Keeper {
         }
         // SAFETY: no other thread uses the engine, and we hand this reference to the handler.
         let engine = unsafe { &mut *pager.vitals.engine.load(SeqCst) };
-        let handler = Self::start_handler(pager, setup, engine).unwrap_or_else(|error| {
+        Self::start_handler(pager, setup, engine).unwrap_or_else(|error| {
             fatal(format_args!("the pager cannot start: {}", error.kind()))
         });
-        Ok(Self { pager, handler, faults, forks: watch_forks() })
+        Ok(Self { pager, faults, forks: watch_forks() })
     }
 
     /// There is no way back from here, since the program's threads may be waiting for pages.
@@ -137,12 +141,12 @@ impl Keeper {
         pager: &'static Pager,
         setup: &Setup,
         engine: &'static mut Engine,
-    ) -> io::Result<Thread> {
+    ) -> io::Result<()> {
         engine.kernel.uffd.register_for_faults(pager.mailbox.doorbell)?;
         engine.attach()?;
         pager.room_pages.store(engine.room_pages(), Relaxed);
         let handler = Handler { pager, engine };
-        Thread::spawn(c"pagewell-pager", setup.prepare_thread, Box::new(move || handler.run()))
+        setup.threads.spawn(c"pagewell-pager", Box::new(move || handler.run()))
     }
 
     fn watch(self) {
@@ -150,7 +154,9 @@ impl Keeper {
         let mut last_seen = (vitals.heartbeat.load(Relaxed), Duration::ZERO);
         loop {
             self.wait_for_forks();
-            let Some(time) = self.handler.processor_time() else {
+            identity::follow_program();
+            let Some(handler) = Pid::from_raw(vitals.handler.load(SeqCst)) else { continue };
+            let Some(time) = processor_time(handler) else {
                 fatal(format_args!(
                     "the pager's thread has been killed, so the heap cannot be read: check the program's seccomp filter"
                 ));

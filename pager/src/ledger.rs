@@ -70,7 +70,7 @@ impl Ledger {
     }
 
     /// The ledger of this process's tree, or else one of its own.
-    pub(crate) fn join() -> Self {
+    pub fn join() -> Self {
         Self::inherited().unwrap_or_else(|| {
             // SAFETY: zero bits are valid books.
             let books = unsafe { Box::new_zeroed().assume_init() };

@@ -31,5 +31,6 @@ pub use region::MOST_REGION_BYTES;
 pub use stats::{Stats, write_json};
 pub use sys::memory::{Advice, Memory, system_page_bytes};
 pub use sys::report::{FAILURE_STATUS, fatal, warn};
+pub use sys::thread::Threads;
 pub use sys::uffd::Unavailable;
 pub use units::{Page, Span};

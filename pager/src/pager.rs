@@ -2,9 +2,9 @@
 #![allow(unsafe_code)]
 
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Mutex, OnceLock};
 
 use pagewell_store::{CHUNK_PAGES, PAGE_BYTES};
 
@@ -16,6 +16,7 @@ use crate::policy::{Attributes, SetId};
 use crate::region::Region;
 use crate::stats::Stats;
 use crate::sys::memory::{Advice, Memory};
+use crate::sys::thread::Threads;
 use crate::sys::uffd::{Uffd, Unavailable};
 use crate::units::{Page, Span};
 
@@ -47,7 +48,7 @@ pub struct Full;
 pub(crate) struct Setup {
     pub config: Config,
     pub ledger: Ledger,
-    pub prepare_thread: fn(),
+    pub threads: Threads,
 }
 
 /// A region of memory that may be larger than its budget.
@@ -60,10 +61,12 @@ pub struct Pager {
     pub(crate) vitals: Vitals,
     pub(crate) setup: OnceLock<Setup>,
     pub(crate) is_paging: AtomicBool,
+    /// It could not start, and never will.
+    is_off: AtomicBool,
+    /// The pages that are claimed, counted only until it starts.
+    early_pages: AtomicUsize,
     /// How many more pages could be held, as the handler last saw it.
     pub(crate) room_pages: AtomicUsize,
-    /// Held during a fork. It keeps the stack for the rehearsal.
-    pub(crate) forking: Mutex<Option<Memory>>,
 }
 
 /// Whether this process could page.
@@ -81,21 +84,37 @@ impl Pager {
             setup: OnceLock::new(),
             is_paging: AtomicBool::new(false),
             room_pages: AtomicUsize::new(machine_bytes() as usize / PAGE_BYTES),
-            forking: Mutex::new(None),
+            is_off: AtomicBool::new(false),
+            early_pages: AtomicUsize::new(0),
         })
     }
 
     /// Starts to hold the budget. It can be tried once.
     ///
-    /// Each of the pager's threads calls `prepare_thread` first. Neither they nor the caller, until
-    /// this returns, may allocate from the region.
-    pub fn start(&'static self, config: Config, prepare_thread: fn()) -> Result<(), StartError> {
+    /// Neither its threads nor the caller, until this returns, may allocate from the region.
+    pub fn start(
+        &'static self,
+        config: Config,
+        ledger: Ledger,
+        threads: Threads,
+    ) -> Result<(), StartError> {
         assert!(self.setup.get().is_none(), "a pager starts once");
-        let setup =
-            self.setup.get_or_init(|| Setup { config, ledger: Ledger::join(), prepare_thread });
-        keeper::start(self, setup, None)?;
+        let setup = self.setup.get_or_init(|| Setup { config, ledger, threads });
+        keeper::start(self, setup, None).inspect_err(|_| self.turn_off())?;
         self.is_paging.store(true, Release);
         Ok(())
+    }
+
+    /// Leaves the region as ordinary memory for good.
+    pub(crate) fn turn_off(&self) {
+        self.is_paging.store(false, Release);
+        self.is_off.store(true, Release);
+        self.room_pages.store(machine_bytes() as usize / PAGE_BYTES, Relaxed);
+    }
+
+    /// How many pages are claimed, as long as it has not been started.
+    pub fn early_pages(&self) -> usize {
+        self.early_pages.load(Relaxed)
     }
 
     /// Whether it has been started, and holds the budget.
@@ -137,12 +156,16 @@ impl Pager {
         } else {
             MARGIN_PAGES
         });
+
         let fits = || needed <= self.room_pages.load(Relaxed);
         fits() || self.ask(Request::Sweep(None)) && fits()
     }
 
     /// Starts to use `span`, of which no page is claimed. Its contents are zeros if it is `zeroed`.
     pub fn claim(&self, span: Span, zeroed: bool) {
+        if self.setup.get().is_none() {
+            self.early_pages.fetch_add(span.pages(), Relaxed);
+        }
         // Old contents must not be read back from the disk only to be overwritten.
         let discards = zeroed && span.pages() >= DISCARDING_PAGES;
         let is_costly = span.parts().any(|(chunk, pages)| {
@@ -168,8 +191,11 @@ impl Pager {
     ///
     /// Nothing uses them until they are claimed again.
     pub unsafe fn release(&self, span: Span) {
+        if self.setup.get().is_none() {
+            self.early_pages.fetch_sub(span.pages(), Relaxed);
+        }
         // Without a handler, nobody would sweep them later.
-        let discards = !self.is_paging() && span.pages() >= DISCARDING_PAGES;
+        let discards = self.is_off.load(Acquire) && span.pages() >= DISCARDING_PAGES;
         // SAFETY: the caller gives the contents up.
         let discarded = discards && unsafe { self.memory_of(span).discard() }.is_ok();
         for (chunk, pages) in span.parts() {

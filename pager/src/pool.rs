@@ -10,7 +10,7 @@ use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
 use rustix::io::Errno;
 
 use crate::sys::memory::{Advice, Memory};
-use crate::sys::report::fatal;
+use crate::sys::report::{Reason, fatal};
 use crate::sys::uffd::Uffd;
 
 /// The pool takes addresses from the kernel in steps of this size.
@@ -98,7 +98,8 @@ impl Pool {
             match self.zones[zone as usize].allocate(pages as u64, align as u64) {
                 Some(block) => break block,
                 None => self.grow(zone, uffd).unwrap_or_else(|error| {
-                    fatal(format_args!("the pager cannot map more addresses ({error}): raise `ulimit -v`, or lower the budget"))
+                    let error = Reason(error);
+fatal(format_args!("the pager cannot map more addresses ({error}): raise `ulimit -v`, or lower the budget"))
                 }),
             }
         };

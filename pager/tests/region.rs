@@ -3,7 +3,7 @@
 
 use pagewell_pager::config::{Settings, Size};
 use pagewell_pager::{
-    Attributes, CHUNK_PAGES, Mode, PAGE_BYTES, Page, Pager, Pattern, SetId, Span,
+    Attributes, CHUNK_PAGES, Ledger, Mode, PAGE_BYTES, Page, Pager, Pattern, SetId, Span, Threads,
 };
 
 const CHUNKS: usize = 48;
@@ -53,10 +53,11 @@ impl Model {
             start += stretch.len();
             if stretch[0].is_some() != claimed {
                 stretch.fill(claimed.then_some(0));
-                // SAFETY: the model does not use pages that it has released.
+
                 if claimed {
                     self.pager.claim(span, true)
                 } else {
+                    // SAFETY: the model does not use pages that it has released.
                     unsafe { self.pager.release(span) }
                 }
             }
@@ -127,7 +128,7 @@ fn agrees_with_the_model() {
         // What is written before the start must be taken over.
         model.set_claimed(100..300, true);
         (150..250).for_each(|page| model.write(page));
-        pager.start(settings.resolve().unwrap(), || ()).unwrap();
+        pager.start(settings.resolve().unwrap(), Ledger::join(), Threads::ordinary(|| ())).unwrap();
         for step in 0..STEPS {
             model.step();
             if step % 16 == 0 {
@@ -138,5 +139,9 @@ fn agrees_with_the_model() {
         assert!(pager.stats().read_bytes > (PAGES * PAGE_BYTES) as u64, "seed {seed} hardly paged");
         model.set_claimed(0..PAGES, false);
         pager.sweep();
+        // It would count against the next pager's budget until its spare frames are gone.
+        while pager.stats().resident_bytes > 12 << 20 {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
     }
 }

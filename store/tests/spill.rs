@@ -23,7 +23,7 @@ fn folder() -> PathBuf {
 }
 
 fn threads() -> Disk<()> {
-    Disk::with_threads(&|_, work| std::thread::Builder::new().spawn(work).map(drop)).unwrap()
+    Disk::with_threads(&|_, work| std::thread::Builder::new().spawn(work).map(drop), || ()).unwrap()
 }
 
 fn run(disk: &mut Disk<()>, request: Request) -> Result<(), rustix::io::Errno> {

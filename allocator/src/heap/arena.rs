@@ -68,6 +68,11 @@ impl Locked<'_> {
         objects.len() - left
     }
 
+    pub fn take_one(&mut self, class: Class, space: &Space) -> Option<*mut u8> {
+        let mut one = [std::ptr::null_mut()];
+        (self.take(class, space, &mut one) == 1).then_some(one[0])
+    }
+
     fn add_slab(&mut self, class: Class, space: &Space) -> Option<Page> {
         let extent = space.allocate(self.heap, class.shape().pages.into(), 1, false)?;
         self.heap.directory.enter(extent, Kind::Small(class));

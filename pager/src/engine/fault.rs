@@ -1,8 +1,6 @@
 //! From a fault to the pages that answer it.
 #![forbid(unsafe_code)]
 
-use std::collections::VecDeque;
-
 use pagewell_store::{CHUNK_PAGES, PageMask};
 
 use super::Engine;
@@ -20,51 +18,18 @@ const MOST_TRAILING_RUNS: usize = 32;
 const REFINING_PARTS: usize = 8;
 /// The least that fresh memory is mapped in, while there is room.
 const LEAST_FILL_PAGES: usize = 4;
-/// More than the pages that one instruction can need.
-const FAVOURED_FAULTS: u32 = 32;
-
+/// When the spill files are full, this many pages may come in before any has room to leave.
+const MOST_OVERDRAFT_PAGES: isize = 4 * CHUNK_PAGES as isize;
 /// A fault, and the plan for it.
 #[derive(Clone, Copy)]
-struct Demand {
+pub(super) struct Demand {
     page: Page,
     /// The pages to map.
     block: Span,
     set: SetId,
     intent: Intent,
-    thread: u32,
     trail: Trail,
     step: Option<Step>,
-}
-
-/// The faults that wait for room.
-///
-/// With more threads than pages, a thread's page could leave before its turn came for the next one
-/// that the same instruction needs. So one thread at a time goes first.
-#[derive(Default)]
-pub struct Queue {
-    waiting: VecDeque<Demand>,
-    /// The thread, and how many more of its faults go first.
-    favoured: Option<(u32, u32)>,
-}
-
-impl Queue {
-    fn push(&mut self, demand: Demand) {
-        match self.favoured {
-            Some((thread, left)) if thread == demand.thread => {
-                self.favoured = (left > 1).then_some((thread, left - 1));
-                self.waiting.push_front(demand);
-            }
-            _ => self.waiting.push_back(demand),
-        }
-    }
-
-    pub fn end_favour(&mut self) {
-        self.favoured = None;
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.waiting.is_empty()
-    }
 }
 
 impl Engine {
@@ -80,17 +45,13 @@ impl Engine {
         }
         let demand = self.plan(page, fault);
         if run.is_none() || !self.serve(demand) {
-            self.queue.push(demand);
+            self.queue.push(fault.thread, demand);
         }
     }
 
     pub(super) fn serve_queue(&mut self) {
-        while let Some(&demand) = self.queue.waiting.front() {
-            if !self.serve(demand) {
-                break;
-            }
-            self.queue.waiting.pop_front();
-            self.queue.favoured.get_or_insert((demand.thread, FAVOURED_FAULTS));
+        while self.queue.first().is_some_and(|demand| self.serve(demand)) {
+            self.queue.pop();
         }
     }
 
@@ -121,7 +82,7 @@ impl Engine {
             .map_or(1, |step| step.unit_pages)
             .max(1 << attributes.page_order)
             .max(self.fill_pages(page));
-        Demand { page, block: page.block(unit), set, intent, thread: fault.thread, trail, step }
+        Demand { page, block: page.block(unit), set, intent, trail, step }
     }
 
     /// Looks back from `page`, across what is mapped, for a stream that goes in `direction`.
@@ -176,7 +137,7 @@ impl Engine {
 
     fn can_load(&self, pages: usize) -> bool {
         self.free_pages() >= pages as isize
-            && (self.loading_pages == 0 || self.loading_pages + pages <= self.policy.capacity / 2)
+            && (self.loading_pages == 0 || self.loading_pages + pages <= self.policy.capacity / 4)
     }
 
     /// Returns false if the demand has to wait for the disk to make room.
@@ -201,7 +162,10 @@ impl Engine {
                 demand.block = page.block(1);
                 continue;
             }
-            if let Some(refusal) = self.refusal.as_ref().filter(|_| !self.holding) {
+            if let Some(refusal) = self.refusal.as_ref()
+                && !self.holding
+                && self.free_pages() < -MOST_OVERDRAFT_PAGES
+            {
                 fatal(format_args!("out of memory: {refusal}"));
             }
             // Nothing can leave. Going over the budget is better than hanging.

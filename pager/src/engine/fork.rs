@@ -83,7 +83,7 @@ impl Engine {
     ///
     /// Faults that are waiting are forgotten. Their threads fault again after [`Engine::thaw`].
     pub fn freeze(&mut self) -> io::Result<Vec<RawFd>> {
-        self.queue = Default::default();
+        self.queue = super::Queue::new();
         self.settle();
         self.pool.shrink_spares(0);
         self.kernel.uffd.quiet = true;
@@ -94,7 +94,7 @@ impl Engine {
     /// Serves a fault while frozen, and comes to rest again. Its thread is not woken.
     pub fn serve_frozen(&mut self, fault: Fault) {
         self.fault(fault);
-        while !self.queue.is_empty() {
+        while self.queue.first().is_some() {
             self.serve_queue();
             self.settle();
         }

@@ -8,7 +8,7 @@ use super::Engine;
 use super::run::{Intent, Run, State};
 use crate::policy::{Operation, RunId};
 use crate::sys::memory::{Advice, Memory, system_page_bytes};
-use crate::sys::report::fatal;
+use crate::sys::report::{Reason, fatal};
 use crate::sys::uffd::Stopped;
 use crate::units::{Page, Span};
 
@@ -66,9 +66,9 @@ impl Engine {
         let step = system_page_bytes();
         for offset in (done..target.bytes).step_by(step) {
             // SAFETY: as above.
-            if let Err(Stopped { error, .. }) =
-                unsafe { uffd.copy(frame.part(offset, step), target.part(offset, step)) }
-            {
+            let copied = unsafe { uffd.copy(frame.part(offset, step), target.part(offset, step)) };
+            if let Err(Stopped { error, .. }) = copied {
+                let error = Reason(error);
                 fatal(format_args!(
                     "a page of the heap cannot be put back ({error}): the program may have unmapped it, or the machine is out of memory"
                 ));

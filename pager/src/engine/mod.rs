@@ -7,6 +7,7 @@ mod evict;
 mod fault;
 mod fork;
 mod mapping;
+mod queue;
 mod reclaim;
 mod run;
 mod table;
@@ -32,7 +33,8 @@ use crate::sys::report::warn;
 use crate::sys::uffd::Uffd;
 use crate::units::Chunk;
 use budget::Budget;
-use fault::Queue;
+use fault::Demand;
+use queue::Queue;
 use run::State;
 use table::Table;
 use transfer::Transfer;
@@ -58,7 +60,7 @@ pub struct Engine {
     spill: Spill,
     key: FingerprintKey,
     budget: Budget,
-    queue: Queue,
+    queue: Queue<Demand>,
     /// A chunk of zeros to copy from.
     zeros: Memory,
     victims: Vec<RunId>,
@@ -100,7 +102,7 @@ impl Engine {
             spill,
             key: FingerprintKey::random()?,
             budget,
-            queue: Queue::default(),
+            queue: Queue::new(),
             zeros: Memory::map(CHUNK_BYTES, PAGE_BYTES)?,
             victims: Vec::new(),
             freed: VecDeque::new(),
@@ -153,7 +155,7 @@ impl Engine {
     /// Does the work that is not urgent. Call it a few times a second.
     pub fn tick(&mut self) {
         self.ticks += 1;
-        self.queue.end_favour();
+
         self.sweep_old();
         self.spill.tick();
         self.start_punches();

@@ -16,7 +16,7 @@ use crate::ledger::Counter;
 use crate::policy::{RunId, SetId};
 use crate::pool::Frame;
 use crate::sys::memory::Advice;
-use crate::sys::report::fatal;
+use crate::sys::report::{Reason, fatal};
 use crate::units::Span;
 
 /// A disk that refuses this many writes in a row is full, whatever it says of its free space.
@@ -219,9 +219,10 @@ impl Engine {
                 transit.refused = true
             }
             Err(error) => fatal(format_args!(
-                "a page cannot be {} the spill folder {:?} ({error}): check that disk, or choose another",
+                "a page cannot be {} the spill folder {:?} ({}): check that disk, or choose another",
                 if is_read { "read from" } else { "written to" },
                 self.spill.folder_of(file),
+                Reason(error),
             )),
         }
         transit.transfers_left -= 1;

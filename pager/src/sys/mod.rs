@@ -3,6 +3,7 @@
 
 pub mod descriptors;
 pub mod environment;
+pub mod identity;
 pub mod memory;
 pub mod pagemap;
 pub mod report;

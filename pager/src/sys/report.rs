@@ -40,6 +40,19 @@ impl Write for Line {
     }
 }
 
+/// Prints an error number without the C library, which would take locks and read the heap.
+pub struct Reason(pub Errno);
+
+impl fmt::Display for Reason {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        match self.0 {
+            Errno::IO => formatter.write_str("input/output error"),
+            Errno::NODATA => formatter.write_str("the file has been cut short"),
+            other => write!(formatter, "{}, error {}", other.kind(), other.raw_os_error()),
+        }
+    }
+}
+
 /// Prints one line.
 pub fn warn(message: fmt::Arguments) {
     let line = Line::of(format_args!("pagewell: {message}"));

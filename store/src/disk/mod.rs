@@ -71,8 +71,9 @@ pub struct Disk<Tag> {
 
 impl<Tag> Disk<Tag> {
     /// Uses io_uring if the host allows it, and otherwise threads that `spawn` starts now.
-    pub fn open(spawn: Spawn) -> io::Result<Self> {
-        Self::with_ring().or_else(|_| Self::with_threads(spawn))
+    /// Each of those calls `chore` about once a second.
+    pub fn open(spawn: Spawn, chore: fn()) -> io::Result<Self> {
+        Self::with_ring().or_else(|_| Self::with_threads(spawn, chore))
     }
 
     /// Uses io_uring.
@@ -81,8 +82,8 @@ impl<Tag> Disk<Tag> {
     }
 
     /// Uses `pread` and `pwrite` on threads.
-    pub fn with_threads(spawn: Spawn) -> io::Result<Self> {
-        Ok(Self::with(Driver::Threads(Threads::start(spawn)?)))
+    pub fn with_threads(spawn: Spawn, chore: fn()) -> io::Result<Self> {
+        Ok(Self::with(Driver::Threads(Threads::start(spawn, chore)?)))
     }
 
     fn with(driver: Driver) -> Self {

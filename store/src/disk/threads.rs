@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::slice;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::fs::{FallocateFlags, fallocate};
@@ -13,6 +14,7 @@ use rustix::io::{Errno, pread, pwrite};
 use super::{Action, Progress, Request, Spawn};
 
 const WORKERS: usize = 8;
+const CHORE_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct Queues {
@@ -31,13 +33,13 @@ struct Shared {
 pub(super) struct Threads(Arc<Shared>);
 
 impl Threads {
-    pub(super) fn start(spawn: Spawn) -> io::Result<Self> {
+    pub(super) fn start(spawn: Spawn, chore: fn()) -> io::Result<Self> {
         let ready = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let threads =
             Self(Arc::new(Shared { queues: Mutex::default(), work: Condvar::new(), ready }));
         for _ in 0..WORKERS {
             let shared = Arc::clone(&threads.0);
-            spawn(c"pagewell-io", Box::new(move || shared.serve()))?;
+            spawn(c"pagewell-io", Box::new(move || shared.serve(chore)))?;
         }
         Ok(threads)
     }
@@ -77,16 +79,25 @@ impl Shared {
         self.queues.lock().expect("no worker panics")
     }
 
-    fn serve(&self) {
+    fn serve(&self, chore: fn()) {
+        let mut last_chore = Instant::now();
         loop {
+            if last_chore.elapsed() >= CHORE_INTERVAL {
+                chore();
+                last_chore = Instant::now();
+            }
             let idle = |queues: &mut Queues| queues.waiting.is_empty() && !queues.closed;
-            let next = self
+            let mut queues = self
                 .work
-                .wait_while(self.lock(), idle)
+                .wait_timeout_while(self.lock(), CHORE_INTERVAL, idle)
                 .expect("no worker panics")
-                .waiting
-                .pop_front();
-            let Some((index, request)) = next else { return };
+                .0;
+            let (index, request) = match queues.waiting.pop_front() {
+                Some(next) => next,
+                None if queues.closed => return,
+                None => continue,
+            };
+            drop(queues);
             // SAFETY: the caller of `start_all` vouched for the request.
             let result = unsafe { perform(request) };
             let mut queues = self.lock();

@@ -2,15 +2,14 @@
 
 use std::alloc::{self, Layout};
 use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap, VecDeque};
+
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 use std::{panic, slice, thread};
 
 use crate::block::{MIB, check, filled};
 
-pub const ALL: super::Scenarios =
-    &[("model", model), ("collections", collections), ("odd-moments", odd_moments)];
+pub const ALL: super::Scenarios = &[("model", model), ("odd-moments", odd_moments)];
 
 /// An allocation, each of whose bytes follows from its position and `seed`.
 struct Block {
@@ -113,28 +112,6 @@ fn change(slot: &mut Option<Block>, random: &mut fastrand::Rng) {
     block.layout = Layout::from_size_align(size, old.align()).unwrap();
     block.check_until(size.min(old.size()));
     slot.insert(block).fill_from(old.size());
-}
-
-/// About 500 MiB, built on two threads, and checked and dropped on a third.
-fn collections() {
-    const ENTRIES: u64 = 600_000;
-    let text = |key: u64| format!("{key:020}").repeat(12);
-    let first = thread::spawn(move || {
-        let tree: BTreeMap<u64, String> = (0..ENTRIES).map(|key| (key, text(key))).collect();
-        let mut queue = VecDeque::new();
-        (0..12_000_000u64).for_each(|value| queue.push_back(value * 3));
-        (tree, queue)
-    });
-    let second = thread::spawn(|| {
-        (0..30_000u64).map(|key| (key, filled(8000, key))).collect::<HashMap<_, _>>()
-    });
-    let ((tree, queue), map) = (first.join().unwrap(), second.join().unwrap());
-    let third = thread::spawn(move || {
-        assert!(tree.into_iter().eq((0..ENTRIES).map(|key| (key, text(key)))));
-        assert!(queue.into_iter().eq((0..12_000_000).map(|value| value * 3)));
-        (0..30_000).for_each(|key| check(&map[&key], key));
-    });
-    third.join().unwrap();
 }
 
 static EARLY: OnceLock<Vec<u64>> = OnceLock::new();

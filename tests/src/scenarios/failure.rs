@@ -9,6 +9,7 @@ pub const ALL: super::Scenarios = &[
     ("exhaust", exhaust),
     ("overcommit", overcommit),
     ("pause", pause),
+    ("break-disk", break_disk),
     ("kill-handler", kill_handler),
 ];
 
@@ -51,8 +52,13 @@ fn pause() {
 
 fn kill_handler() {
     let words = filled(100 * MIB, 1);
-    for call in [libc::SYS_io_uring_enter, libc::SYS_pread64] {
-        seccomp::filter(call, libc::SECCOMP_RET_KILL_THREAD).unwrap();
-    }
+    seccomp::filter(libc::SYS_ioctl, libc::SECCOMP_RET_KILL_THREAD).unwrap();
+    check(&words, 1);
+}
+
+/// Where threads do the I/O, every read of theirs fails.
+fn break_disk() {
+    let words = filled(100 * MIB, 1);
+    seccomp::filter(libc::SYS_pread64, libc::SECCOMP_RET_ERRNO | libc::EIO as u32).unwrap();
     check(&words, 1);
 }

@@ -14,6 +14,7 @@ pub const ALL: super::Scenarios = &[
     ("direct-io", direct_io),
     ("close-all", close_all),
     ("signals", signals),
+    ("change-user", change_user),
     ("protect", protect),
 ];
 
@@ -66,6 +67,18 @@ fn close_all() {
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
     crowd_out();
     check(&words, 1);
+}
+
+fn change_user() {
+    assert_eq!(unsafe { libc::setgid(65534) | libc::setuid(65534) }, 0);
+    scan();
+    let is_root = |task: std::fs::DirEntry| {
+        let status = std::fs::read_to_string(task.path().join("status")).unwrap_or_default();
+        status.contains("Uid:\t0") && status.starts_with("Name:\tpagewell")
+    };
+    while std::fs::read_dir("/proc/self/task").unwrap().flatten().any(is_root) {
+        thread::sleep(std::time::Duration::from_millis(50));
+    }
 }
 
 fn signals() {

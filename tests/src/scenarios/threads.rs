@@ -32,7 +32,8 @@ fn writers() {
         };
         for step in 0..8000 {
             // Some threads stream, and the others jump about.
-            recent[step % 64] = if thread % 4 == 0 { step % pages } else { random.usize(..pages) };
+            recent[step % 64] =
+                if thread.is_multiple_of(4) { step % pages } else { random.usize(..pages) };
             check(recent[step % 64], 0);
             check(recent[random.usize(..64)], u64::from(random.u8(..6) == 0));
         }

@@ -52,7 +52,7 @@ fn the_command_can_be_stopped_continued_and_signalled() {
             shell(mode, "trap 'exit 7' TERM; echo ready; while :; do sleep 0.02; done").start();
         running.wait_for_output();
         let is_stopped =
-            || state_of(&Path::new("/proc").join(running.child.id().to_string())).unwrap().0 == "T";
+            || state_of(&Path::new("/proc").join(running.child.id().to_string())).unwrap() == "T";
         running.signal(libc::SIGTSTP);
         running.wait_until(is_stopped);
         running.signal(libc::SIGCONT);

@@ -132,7 +132,7 @@ fn a_damaged_or_unreadable_page_ends_the_program() {
     };
     let harms: [(fn(&File), _); 2] = [
         (flip_one_bit, "came back damaged"),
-        (|file| file.set_len(MIB).unwrap(), "cannot be read from"),
+        (|file| file.set_len(MIB).unwrap(), "the spill folder"),
     ];
     for (harm, words) in harms {
         let running = run("--memory 16M", "pause").start();
@@ -140,6 +140,10 @@ fn a_damaged_or_unreadable_page_ends_the_program() {
         harm(&File::options().read(true).write(true).open(&running.files_in(None)[0]).unwrap());
         assert_eq!(running.finish().said(125, words).stdout, "ready\n");
     }
+    run("--memory 16M", "break-disk")
+        .deny(libc::SYS_io_uring_setup)
+        .finish()
+        .said(125, "input/output error");
 }
 
 #[test]

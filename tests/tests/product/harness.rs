@@ -15,7 +15,7 @@ pub const MIB: u64 = 1 << 20;
 pub const SLACK: u64 = 32 * MIB;
 pub const PLAIN: &str = env!("CARGO_BIN_EXE_plain");
 const LINKED: &str = env!("CARGO_BIN_EXE_linked");
-const TIMEOUT: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(240);
 /// The user that stands for an ordinary one.
 pub const NOBODY: u32 = 65534;
 
@@ -161,9 +161,6 @@ impl Running {
 
     /// The open files of the process in `folder`, as paths that open them.
     pub fn files_in(&self, folder: Option<&Path>) -> Vec<PathBuf> {
-        let entries = |path: PathBuf| {
-            fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path())
-        };
         let is_keeper = |task: &PathBuf| {
             fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim() == "pagewell-keeper")
         };
@@ -181,12 +178,12 @@ impl Running {
     /// Closes the input, and waits for the whole process group.
     pub fn finish(mut self) -> Ended {
         drop(self.child.stdin.take());
-        let (process, mut status, mut usage) =
-            (self.child.id() as i32, 0, unsafe { std::mem::zeroed::<libc::rusage>() });
-        self.wait_until(
-            || unsafe { libc::wait4(process, &mut status, libc::WNOHANG, &mut usage) } == process,
-        );
-        self.wait_until(|| !group_is_running(process));
+        let (process, mut status, mut peak_bytes) = (self.child.id() as i32, 0, 0);
+        self.wait_until(|| {
+            peak_bytes = peak_bytes.max(peak_in(process));
+            unsafe { libc::waitpid(process, &mut status, libc::WNOHANG) == process }
+        });
+        self.wait_until(|| running_in(process).count() == 0);
         assert_eq!(
             fs::read_dir(self.job.spill.path()).unwrap().count(),
             0,
@@ -197,31 +194,43 @@ impl Running {
             file.rewind().and_then(|()| file.read_to_string(&mut text)).unwrap();
             text
         });
-        Ended {
-            status: ExitStatus::from_raw(status),
-            stdout,
-            stderr,
-            peak_bytes: usage.ru_maxrss as u64 * 1024,
-        }
+        Ended { status: ExitStatus::from_raw(status), stdout, stderr, peak_bytes }
     }
 }
 
-/// The state and the group of a process.
-pub fn state_of(process: &Path) -> Option<(String, i32)> {
-    let text = fs::read_to_string(process.join("stat")).ok()?;
-    let fields: Vec<&str> = text.rsplit_once(") ")?.1.split(' ').collect();
-    Some((fields[0].to_owned(), fields[2].parse().ok()?))
+fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-fn group_is_running(group: i32) -> bool {
-    let mut states =
-        fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| state_of(&entry.path()));
-    states.any(|(state, own)| own == group && state != "Z")
+/// The most that one process of `group` has held so far.
+fn peak_in(group: i32) -> u64 {
+    let peak = |process: PathBuf| {
+        let status = fs::read_to_string(process.join("status")).ok()?;
+        status.lines().find_map(|line| {
+            line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok()
+        })
+    };
+    running_in(group).filter_map(peak).max().unwrap_or(0) << 10
+}
+
+/// The state of a process, such as `T` while it is stopped.
+pub fn state_of(process: &Path) -> Option<String> {
+    let text = fs::read_to_string(process.join("stat")).ok()?;
+    Some(text.rsplit_once(") ")?.1[..1].to_owned())
+}
+
+fn running_in(group: i32) -> impl Iterator<Item = PathBuf> {
+    let is_member = move |process: &PathBuf| {
+        let id = process.file_name().unwrap().to_str().unwrap().parse();
+        id.is_ok_and(|id| unsafe { libc::getpgid(id) } == group)
+            && state_of(process).is_some_and(|state| state != "Z")
+    };
+    entries("/proc".into()).filter(is_member)
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        if std::thread::panicking() && group_is_running(self.child.id() as i32) {
+        if std::thread::panicking() && running_in(self.child.id() as i32).count() > 0 {
             unsafe { libc::kill(-(self.child.id() as i32), libc::SIGKILL) };
         }
     }
@@ -244,7 +253,7 @@ impl Ended {
 
     #[track_caller]
     pub fn within(self, budget_mib: u64) -> Self {
-        assert!(self.peak_bytes <= budget_mib * MIB + SLACK, "{self:#?}");
+        assert!((1..=budget_mib * MIB + SLACK).contains(&self.peak_bytes), "{self:#?}");
         self
     }
 

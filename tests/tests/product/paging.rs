@@ -38,7 +38,7 @@ macro_rules! when_linked {
 }
 
 when_linked! {
-    collections_of_ten_times_the_budget_move_between_threads: "collections",
+
     a_clean_page_is_not_written_again: "clean",
     zeros_are_neither_touched_nor_written: "zeros",
     freed_pages_are_neither_written_nor_read: "freed",
@@ -61,6 +61,14 @@ fn the_models_hold_with_huge_pages_and_every_policy() {
     ] {
         run(&format!("--memory 40M --policy {policy}"), scenario).finish().passed().within(40);
     }
+}
+
+#[test]
+fn a_program_that_gives_up_root_keeps_its_budget_and_no_thread_stays_root() {
+    require!(paging);
+    require!(root);
+    run("--memory 16M", "change-user").finish().passed().within(16);
+    run("--memory 16M", "change-user").deny(libc::SYS_io_uring_setup).finish().passed().within(16);
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn touch_streams() {
     }
 }
 
-/// Starts the pager before another library registers a handler, so that in a child ours runs first.
+/// Registers our handlers before any other library's, so that in a child ours runs first.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __register_atfork(
     prepare: Handler,

@@ -5,6 +5,7 @@
 
 mod fork;
 mod malloc;
+mod process;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{CStr, c_int, c_void};
@@ -30,8 +31,7 @@ unsafe impl GlobalAlloc for Heap {
     }
 }
 
-/// The first `malloc` may come while the C library holds any of its locks, so the pager starts
-/// from a constructor. It takes over what has been allocated until then.
+/// The first `malloc` may come before the C library has an environment, so settings are read here.
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = start;
@@ -49,7 +49,9 @@ extern "C" fn start() {
             ))
         }));
         fork::prepare();
-        internal::start(&pagewell::Allocator::new());
+        process::prepare();
+        // SAFETY: see `HEAP`.
+        unsafe { internal::defer_start() };
     });
 }
 
@@ -73,11 +75,4 @@ unsafe fn next<F: Copy>(name: &CStr) -> F {
 fn set_errno(error: c_int) {
     // SAFETY: each thread has its own `errno`.
     unsafe { *libc::__errno_location() = error };
-}
-
-/// Locks pages as they are touched. Locking them all now would fill every reserved range.
-#[unsafe(no_mangle)]
-extern "C" fn mlockall(flags: c_int) -> c_int {
-    // SAFETY: the call takes flags alone.
-    unsafe { libc::syscall(libc::SYS_mlockall, flags | libc::MCL_ONFAULT) as c_int }
 }

@@ -1,0 +1,35 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: goes to the top of the project, and fetches what the host lacks.
+
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+# need PROGRAM PACKAGE: installs a Debian package unless the program is there.
+need() {
+    command -v "$1" >/dev/null && return
+    local as_root=()
+    [ "$(id -u)" = 0 ] || as_root=(sudo)
+    echo "Installing the package $2, for $1" >&2
+    if ! { "${as_root[@]}" apt-get update -qq && "${as_root[@]}" apt-get install -y -qq "$2"; } >&2; then
+        echo "$1 is missing and could not be installed: install the package $2" >&2
+        exit 1
+    fi
+}
+
+need cc build-essential
+PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin
+if ! command -v cargo >/dev/null; then
+    echo "Installing Rust with rustup" >&2
+    need curl curl
+    curl --proto '=https' -sSf https://sh.rustup.rs | sh -s -- -y --no-modify-path >&2
+fi
+
+target=${CARGO_TARGET_DIR:-$PWD/target}
+scratch=$(mktemp -d /var/tmp/pagewell-scratch.XXXXXX)
+trap 'rm -rf "$scratch"' EXIT
+
+# Builds the program, and puts it first on PATH.
+build_pagewell() {
+    cargo build --release --locked --package pagewell-cli
+    PATH=$target/release:$PATH
+}

@@ -1,0 +1,56 @@
+//! Calls that change the whole process.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::sync::LazyLock;
+
+use libc::uid_t;
+use pagewell::internal::start_now;
+
+use crate::next;
+
+/// Defines functions after which a deferred pager might be unable to start, so they start it first.
+///
+/// They are called between `vfork` and `exec` too, so the real ones are looked up beforehand.
+macro_rules! start_before {
+    ($($name:ident($($argument:ident: $type:ty),*);)*) => {
+        struct Real {
+            $($name: unsafe extern "C" fn($($type),*) -> c_int,)*
+        }
+
+        static REAL: LazyLock<Real> = LazyLock::new(|| {
+            let name = |text: &'static str| CStr::from_bytes_with_nul(text.as_bytes()).expect("a C string");
+            // SAFETY: these are the functions' signatures.
+            unsafe { Real { $($name: next(name(concat!(stringify!($name), "\0"))),)* } }
+        });
+
+        $(#[unsafe(no_mangle)]
+        unsafe extern "C" fn $name($($argument: $type),*) -> c_int {
+            // SAFETY: the program vouches for the arguments.
+            unsafe {
+                if libc::geteuid() == 0 {
+                    start_now();
+                }
+                (REAL.$name)($($argument),*)
+            }
+        })*
+    };
+}
+
+start_before! {
+    setuid(user: uid_t);
+    seteuid(effective: uid_t);
+    setreuid(real: uid_t, effective: uid_t);
+    setresuid(real: uid_t, effective: uid_t, saved: uid_t);
+    chroot(folder: *const c_char);
+}
+
+pub fn prepare() {
+    LazyLock::force(&REAL);
+}
+
+/// Locks pages as they are touched. Locking them all now would fill every reserved range.
+#[unsafe(no_mangle)]
+extern "C" fn mlockall(flags: c_int) -> c_int {
+    // SAFETY: the call takes flags alone.
+    unsafe { libc::syscall(libc::SYS_mlockall, flags | libc::MCL_ONFAULT) as c_int }
+}
