@@ -152,6 +152,31 @@ fn the_cached_library_is_mended_and_another_users_is_not_used() {
 }
 
 #[test]
+fn a_command_that_would_ignore_the_library_is_refused() {
+    require!(paging);
+    require!(root);
+    let folder = folder();
+    let script = r#"cd "$0" && echo 'int main() { return 0; }' > main.c
+cc -static -o static main.c && cc -static-pie -o pie main.c && cc -o dynamic main.c
+cc -o musl -Wl,--dynamic-linker=/lib/ld-musl.so.1 main.c
+printf '#! %s -x\n' "$PWD/static" > script && head -c 100 static > cut && chmod +x script cut
+cp dynamic setuid && chown 65534 setuid && chmod u+s setuid"#;
+    Job::new(Path::new("sh")).args(["-ec", script]).args([folder.path()]).finish().quietly();
+    let try_out = |name| pagewell("run --").args([name]).env("PATH", folder.path()).finish();
+    for (name, words) in [
+        ("static", "statically"),
+        ("pie", "statically"),
+        ("script", "static\" cannot"),
+        ("musl", "musl"),
+        ("setuid", "privileges"),
+    ] {
+        try_out(name).said(125, words);
+    }
+    try_out("dynamic").quietly();
+    assert!(!try_out("cut").status.success());
+}
+
+#[test]
 fn doctor_says_what_works_and_what_would_help() {
     require!(paging);
     let report = pagewell("doctor --json --memory 1.5G").finish().quietly().json();

@@ -16,7 +16,7 @@ use rustix::process::geteuid;
 
 use crate::Result;
 
-const LIBRARY: &[u8] = include_bytes!(env!("PAGEWELL_LIBRARY"));
+pub(super) const LIBRARY: &[u8] = include_bytes!(env!("PAGEWELL_LIBRARY"));
 const PREFIX: &str = "libpagewell-";
 const READABLE_BY_ALL: u32 = 0o755;
 const WRITABLE_BY_OTHERS: u32 = 0o022;

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 pub mod library;
+mod program;
 mod supervise;
 
 use std::ffi::{CString, OsString};
@@ -61,6 +62,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         settings.set_from_environment(Setting::Stats)?;
     }
     let config = arguments.paging.resolve(settings)?;
+    program::check(&arguments.command[0])?;
     let mut variables = environment(&config)?;
     let Some(path) = &config.stats else { return Ok(execute(&arguments.command, variables)) };
     let cannot_write = |error: io::Error| {
