@@ -21,6 +21,8 @@ pub struct Hooks {
     pub touch: fn(),
     /// Undoes `lock` in the parent.
     pub unlock: fn(),
+    /// Undoes it in the child.
+    pub reset: fn(),
 }
 
 /// Set it before the pager starts.
@@ -86,4 +88,5 @@ extern "C" fn in_parent() {
 extern "C" fn in_child() {
     OWNER.store(std::process::id(), Relaxed);
     finish(Frozen::resume_in_child);
+    HOOKS.get().inspect(|hooks| (hooks.reset)());
 }

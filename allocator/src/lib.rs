@@ -47,5 +47,5 @@ pub mod internal {
     pub use crate::raw::*;
     pub use crate::start::{defer_start, start_now};
     pub use crate::thread::Books;
-    pub use pagewell_pager::{fatal, system_page_bytes};
+    pub use pagewell_pager::{Memory, fatal, system_page_bytes};
 }

@@ -57,7 +57,9 @@ impl Pinned {
                 getrlimit(Resource::As).current.map_or(usize::MAX, |limit| limit as usize / 64);
             Memory::reserve(MOST_BYTES.min(allowed).next_multiple_of(GROWTH_BYTES), GROWTH_BYTES)
                 .unwrap_or_else(|_| {
-                    fatal(format_args!("the heap cannot reserve addresses: raise `ulimit -v`"))
+                    fatal(format_args!(
+                        "the heap cannot reserve addresses: raise `ulimit -v` and `ulimit -d`"
+                    ))
                 })
         })
     }

@@ -1,13 +1,14 @@
 //! The process's one heap, and the start of its pager.
 
-use std::fs::File;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Mutex, Once, OnceLock};
 
 use pagewell_pager::config::{Backend, Config, ConfigError, Setting};
-use pagewell_pager::{Ledger, PAGE_BYTES, StartError, Threads, fatal, warn, write_json};
+use pagewell_pager::{
+    PAGE_BYTES, StartError, Threads, Tree, create_stats_file, fatal, warn, write_json,
+};
 
 use crate::global::Allocator;
 use crate::heap::{Heap, lock};
@@ -19,7 +20,7 @@ const STARTING_PAGES: usize = (4 << 20) / PAGE_BYTES;
 static HEAP: OnceLock<Heap> = OnceLock::new();
 static CONFIGURED: Once = Once::new();
 /// What a deferred pager will start with. A fork holds the lock, and so does the start.
-pub(crate) static DEFERRED: Mutex<Option<(Config, Ledger, Threads)>> = Mutex::new(None);
+pub(crate) static DEFERRED: Mutex<Option<(Config, Option<Tree>, Threads)>> = Mutex::new(None);
 static IS_DEFERRED: AtomicBool = AtomicBool::new(false);
 /// The process whose memory this is. The child of a `vfork` only borrows it.
 pub(crate) static OWNER: AtomicU32 = AtomicU32::new(0);
@@ -38,7 +39,7 @@ fn reserve() -> &'static Heap {
     HEAP.get_or_init(|| {
         Heap::reserve().unwrap_or_else(|error| {
             fatal(format_args!(
-                "the heap cannot reserve addresses ({}): raise `ulimit -v`",
+                "the heap cannot reserve addresses ({}): raise `ulimit -v` and `ulimit -d`",
                 error.kind()
             ))
         })
@@ -55,7 +56,8 @@ fn become_pager_thread() {
 pub(crate) fn start(settings: &Allocator) {
     configure(settings, |config| {
         let is_required = config.backend != Backend::Auto;
-        match heap().pager.start(config, Ledger::join(), Threads::ordinary(become_pager_thread)) {
+        match heap().pager.start(config, Tree::inherited(), Threads::ordinary(become_pager_thread))
+        {
             Err(error) if is_required || matches!(error, StartError::Config(_)) => {
                 fatal(format_args!("{error}"))
             }
@@ -73,10 +75,11 @@ pub(crate) fn start(settings: &Allocator) {
 /// This heap is the global allocator.
 pub unsafe fn defer_start() {
     configure(&Allocator::new(), |config| {
-        let ledger = Ledger::join();
-        let is_watched = ledger.address().is_some() || config.stats.is_some();
+        let tree = Tree::inherited();
+        let is_watched =
+            tree.as_ref().is_some_and(|tree| tree.is_watched) || config.stats.is_some();
         // SAFETY: the pager's threads allocate from a pinned heap, which needs only the thread's word.
-        *lock(&DEFERRED) = Some((config, ledger, unsafe { Threads::hidden(become_pager_thread) }));
+        *lock(&DEFERRED) = Some((config, tree, unsafe { Threads::hidden(become_pager_thread) }));
         IS_DEFERRED.store(true, Relaxed);
         if is_watched { start_now() } else { start_if_due(0) }
     });
@@ -98,10 +101,10 @@ pub fn start_now() {
     let _books = Books::enter();
     if OWNER.load(Relaxed) == std::process::id()
         && let Ok(mut deferred) = DEFERRED.try_lock()
-        && let Some((config, ledger, threads)) = deferred.take()
+        && let Some((config, tree, threads)) = deferred.take()
     {
         IS_DEFERRED.store(false, Relaxed);
-        warn_of(heap().pager.start(config, ledger, threads));
+        warn_of(heap().pager.start(config, tree, threads));
     }
 }
 
@@ -130,23 +133,28 @@ fn resolve(allocator: &Allocator) -> Result<Config, ConfigError> {
     settings.resolve()
 }
 
-fn report_at_exit(path: PathBuf) {
-    extern "C" fn report() {
-        let _books = Books::enter();
-        if let Some((path, _)) = REPORT.get().filter(|(_, process)| *process == std::process::id())
-            && let Err(error) =
-                File::create(path).and_then(|file| write_json(&heap().pager.stats(), file))
-        {
-            warn(format_args!("the statistics cannot be written to {path:?}: {}", error.kind()));
-        }
+/// Runs after the program's exit handlers.
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static AT_EXIT: extern "C" fn() = finish;
+
+extern "C" fn finish() {
+    let _books = Books::enter();
+    let Some(heap) = HEAP.get().filter(|_| OWNER.load(Relaxed) == std::process::id()) else {
+        return;
+    };
+    if let Some((path, _)) = REPORT.get().filter(|(_, process)| *process == std::process::id())
+        && let Err(error) =
+            create_stats_file(path).and_then(|file| write_json(&heap.pager.stats(), file))
+    {
+        warn(format_args!("the statistics cannot be written to {path:?}: {error}"));
     }
-    if let Err(error) = File::options().append(true).create(true).open(&path) {
-        fatal(format_args!(
-            "the statistics cannot be written to {path:?} ({}): choose another file",
-            error.kind()
-        ));
+    heap.pager.leave_tree();
+}
+
+fn report_at_exit(path: PathBuf) {
+    if let Err(error) = create_stats_file(&path) {
+        fatal(format_args!("the statistics cannot be written to {path:?}: {error}"));
     }
     REPORT.get_or_init(|| (path, std::process::id()));
-    // SAFETY: the function can run at any time.
-    unsafe { libc::atexit(report) };
 }

@@ -9,8 +9,8 @@ mod workload;
 use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 
+use pagewell_pager::Ledger;
 use pagewell_pager::config::{Config, Readable};
-use pagewell_pager::{LEDGER_VARIABLE, Ledger};
 use pagewell_store::spill::usable_bytes;
 use serde::Serialize;
 
@@ -118,10 +118,14 @@ impl Bench {
         Ok(Self { budget_bytes: config.budget_bytes, data_bytes, rounds, baseline })
     }
 
-    /// Runs `workload` and its baseline in turns. `worker` calls [`Workload::serve`] under the pager.
-    pub fn run(&mut self, workload: Workload, mut worker: Command) -> io::Result<Outcome> {
-        let (ledger, _kept_open) = Ledger::create()?;
-        worker.envs(ledger.address().map(|address| (LEDGER_VARIABLE, address)));
+    /// Runs `workload` and its baseline in turns. `worker` calls [`Workload::serve`] under the pager,
+    /// and counts in `ledger`.
+    pub fn run(
+        &mut self,
+        workload: Workload,
+        mut worker: Command,
+        ledger: &Ledger,
+    ) -> io::Result<Outcome> {
         let mut worker = Worker(worker.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?);
         let mut requests = worker.0.stdin.take().expect("it is piped");
         let mut replies = BufReader::new(worker.0.stdout.take().expect("it is piped")).lines();

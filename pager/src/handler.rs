@@ -48,7 +48,7 @@ impl Handler {
             let has_more = self.engine.advance();
             self.publish_room();
             if !has_more {
-                self.wait(next_tick - now);
+                self.wait(self.engine.patience().unwrap_or(TICK).min(next_tick - now));
             }
         }
     }
@@ -88,6 +88,7 @@ impl Handler {
                 span.parts().for_each(|(chunk, _)| self.engine.sweep(chunk))
             }
             Request::Relocate { from, to } => return self.engine.relocate(from, to),
+            Request::Discard(memory) => return self.engine.clear(memory),
             Request::Declare(set, attributes) => self.engine.declare(set, attributes),
             Request::CheckInvariants => self.engine.check_invariants(),
             Request::Hold => self.engine.hold(),

@@ -22,13 +22,13 @@ mod usage;
 
 pub use array::SparseArray;
 pub use fork::{Frozen, Held};
-pub use ledger::{LEDGER_VARIABLE, Ledger};
+pub use ledger::{LEDGER_VARIABLE, Ledger, Tree};
 pub use pager::{Full, Pager, StartError, probe};
 pub use pagewell_store::tlsf;
 pub use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
 pub use policy::{Attributes, Durability, Lifetime, MOST_SETS, Mode, Pattern, SetId};
 pub use region::MOST_REGION_BYTES;
-pub use stats::{Stats, write_json};
+pub use stats::{Stats, create_stats_file, write_json};
 pub use sys::memory::{Advice, Memory, system_page_bytes};
 pub use sys::report::{FAILURE_STATUS, fatal, warn};
 pub use sys::thread::Threads;

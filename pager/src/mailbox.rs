@@ -26,6 +26,8 @@ pub enum Request {
         from: Span,
         to: Page,
     },
+    /// Makes whole system pages read as zeros.
+    Discard(Memory),
     Declare(SetId, Attributes),
     /// Keeps mapped pages mapped, until `Thaw`.
     Hold,

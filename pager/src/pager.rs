@@ -10,7 +10,7 @@ use pagewell_store::{CHUNK_PAGES, PAGE_BYTES};
 
 use crate::config::{Config, ConfigError, machine_bytes};
 use crate::keeper::{self, Vitals};
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, Tree};
 use crate::mailbox::{Mailbox, Reply, Request};
 use crate::policy::{Attributes, SetId};
 use crate::region::Region;
@@ -95,10 +95,13 @@ impl Pager {
     pub fn start(
         &'static self,
         config: Config,
-        ledger: Ledger,
+        tree: Option<Tree>,
         threads: Threads,
     ) -> Result<(), StartError> {
         assert!(self.setup.get().is_none(), "a pager starts once");
+        // Without the file, as for another user, the budget is that of this process and its forks.
+        let ledger = tree.and_then(|tree| Ledger::join(&tree, config.budget_bytes).ok());
+        let ledger = ledger.map_or_else(Ledger::private, Ok).inspect_err(|_| self.turn_off())?;
         let setup = self.setup.get_or_init(|| Setup { config, ledger, threads });
         keeper::start(self, setup, None).inspect_err(|_| self.turn_off())?;
         self.is_paging.store(true, Release);
@@ -138,8 +141,22 @@ impl Pager {
     }
 
     /// Puts the chunks of `span` into `set`. That must come before any of their pages is claimed.
-    pub fn assign(&self, span: Span, set: SetId) -> Result<(), Full> {
+    ///
+    /// Freed pages of another set are discarded now if `clears` says so of that set.
+    pub fn assign(
+        &self,
+        span: Span,
+        set: SetId,
+        clears: impl Fn(SetId) -> bool,
+    ) -> Result<(), Full> {
         self.region.open_until(span.end).map_err(|_| Full)?;
+        let is_in_the_way = |(chunk, _)| {
+            let old = self.region.set_of(chunk);
+            old != set && clears(old) && !self.region.shared(chunk).usage.freed().is_empty()
+        };
+        if span.parts().any(is_in_the_way) {
+            self.ask(Request::Sweep(Some(span)));
+        }
         span.parts().for_each(|(chunk, _)| self.region.assign(chunk, set));
         Ok(())
     }
@@ -208,6 +225,32 @@ impl Pager {
         }
     }
 
+    /// Whether all of `memory` lies in what has been assigned.
+    pub fn covers(&self, memory: Memory) -> bool {
+        let opened = self.memory_of(self.region.opened());
+        opened.contains(memory.address)
+            && memory.bytes <= opened.address + opened.bytes - memory.address
+    }
+
+    /// Makes whole system pages read as zeros, wherever they are. Returns whether it could.
+    ///
+    /// # Safety
+    ///
+    /// They are covered, and nothing needs their contents. The pager does not start meanwhile.
+    pub unsafe fn discard(&self, memory: Memory) -> bool {
+        // SAFETY: the caller gives the contents up.
+        if self.is_paging() {
+            self.ask(Request::Discard(memory))
+        } else {
+            unsafe { memory.discard() }.is_ok()
+        }
+    }
+
+    /// Says that the kernel may go on reading pages without having pinned them, as after `vmsplice`.
+    pub fn lend_pages(&self) {
+        self.region.has_lent_pages.store(true, Release);
+    }
+
     /// Discards all released pages now.
     pub fn sweep(&self) {
         self.ask(Request::Sweep(None));
@@ -256,6 +299,14 @@ impl Pager {
         let stats =
             self.setup.get().map(|setup| setup.ledger.stats(backend, setup.config.budget_bytes));
         stats.unwrap_or(Stats { backend, ..Stats::default() })
+    }
+
+    /// Leaves the tree, for a process that is about to end.
+    pub fn leave_tree(&self) {
+        if let Some(Setup { ledger, .. }) = self.setup.get() {
+            ledger.close_account(self.vitals.keeper.load(Relaxed) as u32);
+            ledger.leave();
+        }
     }
 
     /// Ends the process if the handler's tables disagree.

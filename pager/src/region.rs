@@ -37,6 +37,8 @@ pub(crate) struct Region {
     /// Pages below this can be touched. Keeping the rest shut keeps it out of the kernel's accounts.
     open_pages: AtomicU32,
     first_listed: AtomicU32,
+    /// A pipe or a socket may refer to any page, so no frame can be filled with other contents.
+    pub has_lent_pages: AtomicBool,
     /// Sets that have a new owner, so that their history means nothing.
     renewed: [AtomicBool; MOST_SETS],
 }
@@ -65,6 +67,7 @@ impl Region {
             chunks,
             open_pages: AtomicU32::new(0),
             first_listed: AtomicU32::new(0),
+            has_lent_pages: AtomicBool::new(false),
             renewed,
         })
     }

@@ -1,6 +1,12 @@
 //! The one statistics record.
 
+use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+
+use rustix::fs::{Stat, fstat, stat};
+use rustix::stdio::{stderr, stdout};
 
 /// What the pager has done so far.
 ///
@@ -24,6 +30,21 @@ pub struct Stats {
     pub read_bytes: u64,
     /// What was written to them.
     pub written_bytes: u64,
+}
+
+/// Opens the file for the statistics, at a descriptor that is not a standard stream's.
+///
+/// If it is the program's own output too, as `/dev/stderr` is, it is shared and not emptied.
+pub fn create_stats_file(path: &Path) -> io::Result<File> {
+    let identity = |status: Stat| (status.st_dev, status.st_ino);
+    let named = stat(path).map(identity).ok();
+    let is_named =
+        |stream: &BorrowedFd| named.is_some() && fstat(stream).map(identity).ok() == named;
+    let file = match [stdout(), stderr()].into_iter().find(is_named) {
+        Some(stream) => stream.try_clone_to_owned(),
+        None => File::create(path)?.as_fd().try_clone_to_owned(),
+    };
+    file.map(File::from)
 }
 
 /// Writes `stats` as one line of JSON.

@@ -3,7 +3,8 @@
 
 use pagewell_pager::config::{Settings, Size};
 use pagewell_pager::{
-    Attributes, CHUNK_PAGES, Ledger, Mode, PAGE_BYTES, Page, Pager, Pattern, SetId, Span, Threads,
+    Attributes, CHUNK_PAGES, Mode, PAGE_BYTES, Page, Pager, Pattern, SetId, Span, Threads,
+    system_page_bytes,
 };
 
 const CHUNKS: usize = 48;
@@ -78,6 +79,28 @@ impl Model {
         }
     }
 
+    /// In two parts that meet inside a page, if the system's pages are smaller than ours.
+    fn discard(&mut self, pages: std::ops::Range<usize>) {
+        self.set_claimed(pages.clone(), true);
+        let memory = self.pager.memory_of(Span::new(Page(pages.start as u32), pages.len()));
+        let cut = self.random.usize(..=memory.bytes / system_page_bytes()) * system_page_bytes();
+        // SAFETY: the model expects zeros from now on.
+        let discard = |part| assert!(unsafe { self.pager.discard(part) });
+        discard(memory.part(0, cut));
+        let (page, kept) = (pages.start + cut / PAGE_BYTES, cut % PAGE_BYTES / 8);
+        if kept > 0 {
+            let value = self.pages[page].unwrap();
+            let expected =
+                |index: usize| if index < kept { 0 } else { value.wrapping_mul(index as u64 + 1) };
+            assert!(
+                self.words(page).iter().enumerate().all(|(index, word)| *word == expected(index))
+            );
+        }
+        // SAFETY: as above.
+        assert!(unsafe { self.pager.discard(memory.after(cut)) });
+        self.pages[pages].fill(Some(0));
+    }
+
     fn step(&mut self) {
         let start = self.random.usize(..PAGES);
         let most = 1 << self.random.u32(..11);
@@ -92,6 +115,7 @@ impl Model {
             9..12 => pages.for_each(|page| self.check(page)),
             12..14 => pages.rev().for_each(|page| self.check(page)),
             14 => self.relocate(),
+            16 => self.discard(pages),
             15 => {
                 let [reading, writing] = [(); 2].map(|()| {
                     [Pattern::Inferred, Pattern::Sequential, Pattern::Random]
@@ -122,13 +146,13 @@ fn agrees_with_the_model() {
         let pager: &'static Pager = Box::leak(Box::new(Pager::reserve().unwrap()));
         let settings =
             Settings { memory: Some(Size::Bytes(budget << 20)), policy, ..Settings::default() };
-        pager.assign(Span::new(Page(0), PAGES), SetId(0)).unwrap();
+        pager.assign(Span::new(Page(0), PAGES), SetId(0), |_| false).unwrap();
         let mut model =
             Model { pager, pages: vec![None; PAGES], random: fastrand::Rng::with_seed(seed) };
         // What is written before the start must be taken over.
         model.set_claimed(100..300, true);
         (150..250).for_each(|page| model.write(page));
-        pager.start(settings.resolve().unwrap(), Ledger::join(), Threads::ordinary(|| ())).unwrap();
+        pager.start(settings.resolve().unwrap(), None, Threads::ordinary(|| ())).unwrap();
         for step in 0..STEPS {
             model.step();
             if step % 16 == 0 {

@@ -5,11 +5,13 @@
 pub mod disk;
 mod fingerprint;
 mod mask;
+mod reason;
 pub mod spill;
 pub mod tlsf;
 
 pub use fingerprint::{Fingerprint, FingerprintKey};
 pub use mask::PageMask;
+pub use reason::Reason;
 
 /// The smallest unit that is read, written and verified.
 pub const PAGE_BYTES: usize = 16 << 10;

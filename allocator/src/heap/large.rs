@@ -67,7 +67,11 @@ impl Heap {
     }
 
     fn assign(&self, span: Span, set: SetId) -> bool {
-        self.directory.open(span.end).is_some() && self.pager.assign(span, set).is_ok()
+        // Pages that are still in memory would keep their old set, and a declared one may be pinned.
+        let must_be_exact =
+            |old: SetId| [old, set].iter().any(|set| DECLARED_SETS.contains(&set.0.into()));
+        self.directory.open(span.end).is_some()
+            && self.pager.assign(span, set, must_be_exact).is_ok()
     }
 
     /// The least used of `sets`, with one more user, unless each has `most_users` already.

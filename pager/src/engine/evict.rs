@@ -50,6 +50,7 @@ impl Engine {
     /// Evicts until `pages` pages are free or about to be, or nothing more can leave.
     pub(super) fn make_room(&mut self, pages: isize) {
         let is_short = |engine: &Self| engine.expected_pages() < pages;
+        self.is_stuck = false;
         // During a fork the child's copy of the spill files must not change either.
         if !is_short(self) || self.holding {
             return;
@@ -78,6 +79,7 @@ impl Engine {
             }
         }
         self.victims = victims;
+        self.is_stuck = is_short(self);
     }
 
     /// Drops a pooled run, or starts to write it.
@@ -162,10 +164,15 @@ impl Engine {
         self.policy.remove(id);
         let mut run = self.table.remove(id);
         let (chunk, frame) = (run.span.start.chunk(), run.take_frame());
+        self.unshare(run.span.bytes());
         if !frame.is_huge() && self.table.present(chunk).is_empty() {
             self.free_page_table(self.region.memory_of(chunk.span(0..CHUNK_PAGES)));
         }
-        self.pool.keep_spare(frame);
+        if self.region.has_lent_pages.load(Relaxed) {
+            self.pool.release_full(frame);
+        } else {
+            self.pool.keep_spare(frame);
+        }
         self.region.shared(chunk).spilled.store(!self.table.stored(chunk).is_empty(), Relaxed);
     }
 }

@@ -36,6 +36,7 @@ impl Engine {
     /// Takes a fault in the region. [`Engine::advance`] does what cannot be done at once.
     pub fn fault(&mut self, fault: Fault) {
         self.kernel.account.add(Counter::Faults, 1);
+        self.clocks.has_faulted = true;
         let page = self.region.page_at(fault.address);
         let run = self.table.run_at(page);
         match run.map(|id| &self.table[id]) {
@@ -288,7 +289,7 @@ impl Engine {
             while let Some(id) = self.table.next_run(chunk, &mut pages) {
                 let run = &self.table[id];
                 if run.is_mapped()
-                    && run.set == set
+                    && self.region.set_of(chunk) == set
                     && passed.contains(step.direction.edge(run.span))
                 {
                     self.cool(id, true);

@@ -26,6 +26,7 @@ impl Engine {
         self.kernel.uffd.register_for_faults(self.region.memory)?;
         self.adopt()?;
         self.measure();
+        self.update_capacity();
         Ok(())
     }
 
@@ -33,11 +34,16 @@ impl Engine {
     fn adopt(&mut self) -> Result<(), Errno> {
         let per_page = PAGE_BYTES / system_page_bytes();
         let mut residence = vec![0; SURVEY_PAGES * per_page];
+        // What a child touches is fresh, but a process can wait long for its first start.
+        let may_be_swapped = self.table.content_pages() == 0;
         let mut left = self.region.opened();
         while left.pages() > 0 {
             let window = Span::new(left.start, left.pages().min(SURVEY_PAGES));
             left.start = window.end;
             self.region.memory_of(window).residence(&mut residence)?;
+            if may_be_swapped {
+                self.kernel.pagemap.add_swapped(self.region.memory_of(window), &mut residence);
+            }
             for ((chunk, _), states) in window.parts().zip(residence.chunks(CHUNK_PAGES * per_page))
             {
                 let mapped = self.table.select(chunk, Run::is_mapped);
@@ -86,6 +92,7 @@ impl Engine {
         self.queue = super::Queue::new();
         self.settle();
         self.pool.shrink_spares(0);
+        self.halve_share();
         self.kernel.uffd.quiet = true;
         self.region.memory.advise(Advice::LinuxDoFork);
         self.spill.before_fork()
@@ -113,7 +120,7 @@ impl Engine {
         // The parent's descriptors and rings never existed here.
         std::mem::forget(std::mem::replace(&mut self.kernel, kernel));
         self.spill.after_fork_in_child(files);
-        (self.holding, self.has_warned) = (false, false);
+        self.holding = false;
         for run in self.table.runs_mut() {
             if let State::Mapped { tracked, .. } = &mut run.state {
                 *tracked = false;

@@ -9,7 +9,7 @@ use super::run::{Intent, Run, State};
 use crate::policy::{Operation, RunId};
 use crate::sys::memory::{Advice, Memory, system_page_bytes};
 use crate::sys::report::{Reason, fatal};
-use crate::sys::uffd::Stopped;
+use crate::sys::uffd::{Stopped, Uffd};
 use crate::units::{Page, Span};
 
 /// The most system pages in a chunk.
@@ -27,6 +27,7 @@ impl Engine {
         if self.put_back(frame.memory(), target) {
             self.pool.release_empty(frame);
         } else {
+            self.unshare(span.bytes());
             self.pool.release_full(frame);
         }
         if self.scarce {
@@ -92,7 +93,12 @@ impl Engine {
     ///
     /// Returns false if it has to stay, for example because the program's own I/O has pinned it.
     pub(super) fn cool(&mut self, id: RunId, passed: bool) -> bool {
-        let Run { span, set, pristine, .. } = self.table[id];
+        let Run { span, pristine, .. } = self.table[id];
+        // Its addresses may have been freed and reused since it came in.
+        let set = self.region.set_of(span.start.chunk());
+        if std::mem::replace(&mut self.table[id].set, set) != set {
+            self.policy.activate(id, set, span.pages());
+        }
         let mut is_known_clean = pristine;
         if let State::Mapped { mut huge, tracked } = self.table[id].state {
             let source = self.region.memory_of(span);
@@ -125,16 +131,18 @@ impl Engine {
         true
     }
 
-    fn take_out(&self, source: Memory, frame: Memory) -> Result<(), Stopped> {
+    fn take_out(&mut self, source: Memory, frame: Memory) -> Result<(), Stopped> {
         // SAFETY: the frame is empty and ours, and a thread that misses these pages waits for us.
         let attempt =
-            |done| unsafe { self.kernel.uffd.move_pages(source.after(done), frame.after(done)) };
-        match attempt(0) {
+            |uffd: &Uffd, done| unsafe { uffd.move_pages(source.after(done), frame.after(done)) };
+        match attempt(&self.kernel.uffd, 0) {
             // After a fork a page moves only once it has been written, even if the child is gone.
             Err(Stopped { done, error: Errno::BUSY | Errno::FAULT })
                 if self.make_exclusive(source.after(done)) =>
             {
-                attempt(done).map_err(|stopped| Stopped { done: done + stopped.done, ..stopped })
+                self.unshare(source.bytes - done);
+                attempt(&self.kernel.uffd, done)
+                    .map_err(|stopped| Stopped { done: done + stopped.done, ..stopped })
             }
             result => result,
         }

@@ -10,6 +10,7 @@ mod mapping;
 mod queue;
 mod reclaim;
 mod run;
+mod share;
 mod table;
 mod transfer;
 
@@ -21,7 +22,7 @@ use pagewell_store::disk::Disk;
 use pagewell_store::spill::{NoRoom, Spill};
 use pagewell_store::{CHUNK_BYTES, FingerprintKey, PAGE_BYTES};
 
-use crate::config::{Config, Readable};
+use crate::config::Config;
 use crate::ledger::Account;
 use crate::policy::{Attributes, Policy, RunId, SetId};
 use crate::pool::Pool;
@@ -29,18 +30,16 @@ use crate::region::Region;
 use crate::stream::Streams;
 use crate::sys::memory::Memory;
 use crate::sys::pagemap::Pagemap;
-use crate::sys::report::warn;
+
 use crate::sys::uffd::Uffd;
 use crate::units::Chunk;
 use budget::Budget;
 use fault::Demand;
 use queue::Queue;
 use run::State;
+use share::Clocks;
 use table::Table;
 use transfer::Transfer;
-
-/// The size of the process is measured again after this many pages have come in.
-const MEASURING_PAGES: usize = 256;
 
 /// What belongs to one process, and a forked child opens anew.
 pub struct Kernel {
@@ -68,7 +67,7 @@ pub struct Engine {
     freed: VecDeque<(Chunk, u64)>,
     loading_pages: usize,
     writing_pages: usize,
-    unmeasured_pages: usize,
+    clocks: Clocks,
     ticks: u64,
     last_completion: Instant,
     /// Pages have had to leave, and memory is still short.
@@ -81,7 +80,8 @@ pub struct Engine {
     refused_writes: usize,
     /// A fork is under way, so what is mapped stays mapped.
     holding: bool,
-    has_warned: bool,
+    /// The last attempt to make room found nothing that could leave.
+    is_stuck: bool,
 }
 
 impl Engine {
@@ -97,7 +97,7 @@ impl Engine {
             region,
             table: Table::default(),
             pool: Pool::new(),
-            policy: Policy::new(config.policy, budget.capacity_pages()),
+            policy: Policy::new(config.policy, budget.capacity_pages(Default::default())),
             streams: Streams::default(),
             spill,
             key: FingerprintKey::random()?,
@@ -108,7 +108,7 @@ impl Engine {
             freed: VecDeque::new(),
             loading_pages: 0,
             writing_pages: 0,
-            unmeasured_pages: 0,
+            clocks: Clocks::new(),
             ticks: 0,
             last_completion: Instant::now(),
             pressed: false,
@@ -116,7 +116,7 @@ impl Engine {
             refusal: None,
             refused_writes: 0,
             holding: false,
-            has_warned: false,
+            is_stuck: false,
         })
     }
 
@@ -131,7 +131,8 @@ impl Engine {
 
     /// How many more pages memory and the spill files could hold between them.
     pub fn room_pages(&self) -> usize {
-        (self.spill.capacity_bytes() as usize / PAGE_BYTES + self.policy.capacity)
+        ((self.spill.capacity_bytes() + self.spill.inherited_bytes()) as usize / PAGE_BYTES
+            + self.policy.capacity)
             .saturating_sub(self.table.content_pages())
     }
 
@@ -141,14 +142,10 @@ impl Engine {
         self.serve_queue();
         // Reads start first, so that the disk works while we make room for the next.
         self.start_transfers();
-        if self.unmeasured_pages >= MEASURING_PAGES {
-            self.measure();
-        }
+        self.update_capacity();
         let has_evicted = self.replenish();
         self.pool.shrink_spares(self.free_pages().max(0) as usize);
         self.start_transfers();
-        let resident = self.budget.resident_bytes(self.held_pages());
-        self.kernel.account.set_resident(resident as u64);
         had_news || has_evicted
     }
 
@@ -165,30 +162,7 @@ impl Engine {
             self.pool.shrink_spares(0);
         }
         self.measure();
-    }
-
-    fn measure(&mut self) {
-        self.unmeasured_pages = 0;
-        let before = self.policy.capacity;
-        if let Some(resident) = self.kernel.pagemap.resident() {
-            self.budget.record(resident, self.held_pages());
-            self.policy.capacity = self.budget.capacity_pages();
-        }
-        // Straight after the program has grown, we have not had the chance to make up for it.
-        let kept_pages = self
-            .held_pages()
-            .saturating_sub(before.saturating_sub(self.policy.capacity) + self.writing_pages);
-        if self.budget.is_exceeded(kept_pages) && !self.holding && !self.has_warned {
-            self.has_warned = true;
-            warn(format_args!(
-                "the budget of {} is not held: {} cannot be paged (stacks, the program's own mappings, or locked pages)",
-                Readable(self.budget.bytes as u64),
-                Readable(
-                    self.budget.resident_bytes(kept_pages.saturating_sub(self.policy.capacity))
-                        as u64
-                ),
-            ));
-        }
+        self.budget.shared_memory_bytes = self.kernel.pagemap.shared_memory_bytes().unwrap_or(0);
     }
 
     pub fn declare(&mut self, set: SetId, attributes: Attributes) {

@@ -3,10 +3,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use pagewell_store::PageMask;
+use pagewell_store::{CHUNK_PAGES, PAGE_BYTES, PageMask};
 
 use super::Engine;
-use super::run::{Intent, State};
+use super::run::{Intent, Run, State};
+use crate::policy::RunId;
+use crate::sys::memory::Memory;
 use crate::units::{Chunk, Page, Span};
 
 /// While there is room, freed pages stay for this many ticks, since they are often reused.
@@ -72,13 +74,68 @@ impl Engine {
                 let id = self.isolate(id, chunk.span(positions.clone()));
                 if self.table[id].is_mapped() {
                     self.policy.remove(id);
-                    self.table.remove(id);
+                    let pages = self.table.remove(id).span.pages();
+                    self.unshare(pages * PAGE_BYTES);
                 } else {
                     self.drop_run(id);
                 }
             }
         }
         self.region.shared(chunk).spilled.store(!self.table.stored(chunk).is_empty(), Relaxed);
+        true
+    }
+
+    /// Makes whole system pages that the program owns read as zeros. Returns whether it could.
+    pub fn clear(&mut self, memory: Memory) -> bool {
+        let (mut left, mut is_done) = (memory, true);
+        while left.bytes > 0 {
+            let (page, offset) = (self.region.page_at(left.address), left.address % PAGE_BYTES);
+            let chunk = page.chunk();
+            if !self.table.select(chunk, Run::is_in_transit).is_empty() {
+                self.settle();
+            }
+            let whole_pages = if offset == 0 {
+                (left.bytes / PAGE_BYTES).min(CHUNK_PAGES - page.position())
+            } else {
+                0
+            };
+            let bytes = if whole_pages > 0 {
+                whole_pages * PAGE_BYTES
+            } else {
+                left.bytes.min(PAGE_BYTES - offset)
+            };
+            let is_huge =
+                |id: &RunId| matches!(self.table[*id].state, State::Mapped { huge: true, .. });
+            let is_free_to_cut = whole_pages == CHUNK_PAGES
+                || self.table.run_at(page).filter(is_huge).is_none_or(|id| self.cool(id, false));
+            is_done &= match (is_free_to_cut, whole_pages) {
+                (true, 1..) => self.discard(chunk, Span::new(page, whole_pages).mask()),
+                (true, 0) => self.clear_part(page, left.part(0, bytes)),
+                // SAFETY: the program gives the contents up, and a hole in a mapped run means zeros.
+                (false, _) => unsafe { left.part(0, bytes).discard() }.is_ok(),
+            };
+            left = left.after(bytes);
+        }
+        is_done
+    }
+
+    fn clear_part(&mut self, page: Page, part: Memory) -> bool {
+        if self.table.run_at(page).is_none()
+            && self.table.stored(page.chunk()).contains(page.position())
+        {
+            self.load(page.block(1), self.region.set_of(page.chunk()), None);
+            self.settle();
+        }
+        let Some(id) = self.table.run_at(page) else { return true };
+        let run = &mut self.table[id];
+        run.pristine = false;
+        let State::Pooled(frame) = &run.state else {
+            // SAFETY: the program gives the contents up, and a hole in a mapped run means zeros.
+            return unsafe { part.discard() }.is_ok();
+        };
+        let offset = part.address - self.region.memory_of(run.span).address;
+        // SAFETY: the frame is this run's alone, and the part lies in it.
+        unsafe { frame.memory().part(offset, part.bytes).pointer().write_bytes(0, part.bytes) };
         true
     }
 

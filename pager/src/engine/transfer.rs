@@ -71,7 +71,7 @@ impl Engine {
             ..Run::new(span, set, State::Loading(Transit::new(frame, 0, wanted)))
         });
         self.loading_pages += pages;
-        self.unmeasured_pages += pages;
+        self.clocks.new_pages += pages;
         let (run, image) = self.table.with_image(id);
         let transit = run.transit().expect("it is loading");
         self.spill.reads(image, span.mask(), |positions, location| {

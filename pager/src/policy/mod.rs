@@ -203,7 +203,17 @@ impl Policy {
     /// `run` is in the pool now, because a stream has `passed` it or [`Policy::next_to_cool`] said so.
     pub fn cooled(&mut self, run: RunId, passed: bool, dirty: Option<bool>) {
         self.nodes[run.index()].dirty = dirty;
-        self.put(run, if passed { Place::Passed } else { Place::Cooling });
+        let is_pinned = self.attributes(self.nodes[run.index()].set).pinned;
+        self.put(
+            run,
+            if is_pinned {
+                Place::Held
+            } else if passed {
+                Place::Passed
+            } else {
+                Place::Cooling
+            },
+        );
     }
 
     /// The last `pages` pages of `run` have become the run `rest`.

@@ -2,7 +2,9 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 
-use linux_raw_sys::general::{PAGE_IS_HUGE, PAGE_IS_WRITTEN, page_region, pm_scan_arg};
+use linux_raw_sys::general::{
+    PAGE_IS_HUGE, PAGE_IS_SWAPPED, PAGE_IS_WRITTEN, page_region, pm_scan_arg,
+};
 use pagewell_store::{CHUNK_PAGES, PAGE_BYTES, PageMask};
 use rustix::fs::{self, Mode, OFlags};
 
@@ -11,10 +13,14 @@ use super::{ioctl, read_write_request};
 
 const PAGEMAP_SCAN: u32 = read_write_request::<pm_scan_arg>(b'f', 16);
 
+const NO_REGION: page_region = page_region { start: 0, end: 0, categories: 0 };
+
 /// Files of `/proc`. Without them the pager works, and knows less.
 pub struct Pagemap {
     pagemap: Option<OwnedFd>,
     statm: Option<OwnedFd>,
+    rollup: Option<OwnedFd>,
+    status: Option<OwnedFd>,
 }
 
 /// What is known of at most a chunk.
@@ -39,30 +45,19 @@ impl Pagemap {
         Self {
             pagemap: open(c"/proc/thread-self/pagemap"),
             statm: open(c"/proc/thread-self/statm"),
+            rollup: open(c"/proc/thread-self/smaps_rollup"),
+            status: open(c"/proc/thread-self/status"),
         }
     }
 
     /// Scans at most a chunk. The answer may miss written pages, and never adds one.
     pub fn scan(&self, memory: Memory) -> Option<Scan> {
-        let mut found = [page_region { start: 0, end: 0, categories: 0 }; CHUNK_PAGES];
-        let wanted = u64::from(PAGE_IS_WRITTEN | PAGE_IS_HUGE);
-        let mut request = pm_scan_arg {
-            size: size_of::<pm_scan_arg>() as u64,
-            flags: 0,
-            start: memory.address as u64,
-            end: (memory.address + memory.bytes) as u64,
-            walk_end: 0,
-            vec: found.as_mut_ptr() as u64,
-            vec_len: found.len().min(memory.bytes / PAGE_BYTES) as u64,
-            max_pages: 0,
-            category_inverted: 0,
-            category_mask: 0,
-            category_anyof_mask: wanted,
-            return_mask: wanted,
-        };
-        // SAFETY: the request takes this type, and writes only to `found`.
-        let count =
-            unsafe { ioctl(self.pagemap.as_ref()?.as_fd(), PAGEMAP_SCAN, &mut request) }.ok()?;
+        let mut found = [NO_REGION; CHUNK_PAGES];
+        let count = self.find(
+            memory,
+            PAGE_IS_WRITTEN | PAGE_IS_HUGE,
+            &mut found[..memory.bytes / PAGE_BYTES],
+        )?;
         let mut scan = Scan { written: PageMask::NONE, huge: false };
         for region in &found[..count] {
             let (start, end) =
@@ -75,6 +70,50 @@ impl Pagemap {
         Some(scan)
     }
 
+    /// Adds the pages that the kernel has swapped out to an answer of [`Memory::residence`].
+    pub fn add_swapped(&self, memory: Memory, residence: &mut [u8]) {
+        let mut found = [NO_REGION; CHUNK_PAGES];
+        let index = |address: u64| (address as usize - memory.address) / system_page_bytes();
+        let mut left = memory;
+        while let Some(count @ 1..) = self.find(left, PAGE_IS_SWAPPED, &mut found) {
+            found[..count]
+                .iter()
+                .for_each(|region| residence[index(region.start)..index(region.end)].fill(1));
+            left = memory.after(found[count - 1].end as usize - memory.address);
+        }
+    }
+
+    /// Finds the first ranges that are in any of `categories`, and returns how many.
+    fn find(&self, memory: Memory, categories: u32, found: &mut [page_region]) -> Option<usize> {
+        let mut request = pm_scan_arg {
+            size: size_of::<pm_scan_arg>() as u64,
+            flags: 0,
+            start: memory.address as u64,
+            end: (memory.address + memory.bytes) as u64,
+            walk_end: 0,
+            vec: found.as_mut_ptr() as u64,
+            vec_len: found.len() as u64,
+            max_pages: 0,
+            category_inverted: 0,
+            category_mask: 0,
+            category_anyof_mask: categories.into(),
+            return_mask: categories.into(),
+        };
+        // SAFETY: the request takes this type, and writes only to `found`.
+        unsafe { ioctl(self.pagemap.as_ref()?.as_fd(), PAGEMAP_SCAN, &mut request) }.ok()
+    }
+
+    /// The part of its anonymous memory that counts for the other processes that share it.
+    pub fn shared_bytes(&self) -> Option<usize> {
+        let [all, own] = figures(self.rollup.as_ref()?, ["Anonymous:", "Pss_Anon:"])?;
+        Some(all.saturating_sub(own))
+    }
+
+    /// What it has mapped of shared memory, which counts among its files but has no disk.
+    pub fn shared_memory_bytes(&self) -> Option<usize> {
+        figures(self.status.as_ref()?, ["RssShmem:"]).map(|[bytes]| bytes)
+    }
+
     pub fn resident(&self) -> Option<Resident> {
         let mut text = [0; 128];
         let length = rustix::io::pread(self.statm.as_ref()?, &mut text, 0).ok()?;
@@ -83,4 +122,23 @@ impl Pagemap {
         let (all, file_bytes) = (next()?, next()?);
         Some(Resident { anonymous_bytes: all.saturating_sub(file_bytes), file_bytes })
     }
+}
+
+/// The bytes that a file of named sizes gives under `names`.
+fn figures<const N: usize>(file: &OwnedFd, names: [&str; N]) -> Option<[usize; N]> {
+    let mut text = [0; 4096];
+    let length = rustix::io::pread(file, &mut text, 0).ok()?;
+    let text = str::from_utf8(&text[..length]).ok()?;
+    let mut figures = [0; N];
+    for (figure, name) in figures.iter_mut().zip(names) {
+        *figure = text
+            .lines()
+            .find_map(|line| line.strip_prefix(name))?
+            .split_whitespace()
+            .next()?
+            .parse::<usize>()
+            .ok()?
+            << 10;
+    }
+    Some(figures)
 }

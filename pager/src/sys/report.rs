@@ -3,6 +3,7 @@
 use std::fmt::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 
+pub use pagewell_store::Reason;
 use rustix::fs::OFlags;
 use rustix::io::{Errno, retry_on_intr, write};
 
@@ -37,19 +38,6 @@ impl Write for Line {
         room.copy_from_slice(text.as_bytes());
         self.1 += text.len();
         Ok(())
-    }
-}
-
-/// Prints an error number without the C library, which would take locks and read the heap.
-pub struct Reason(pub Errno);
-
-impl fmt::Display for Reason {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        match self.0 {
-            Errno::IO => formatter.write_str("input/output error"),
-            Errno::NODATA => formatter.write_str("the file has been cut short"),
-            other => write!(formatter, "{}, error {}", other.kind(), other.raw_os_error()),
-        }
     }
 }
 

@@ -130,6 +130,28 @@ impl Uffd {
     ///
     /// Whoever uses `from` gets its contents back before reading them, and `to` is meant to have them.
     pub unsafe fn move_pages(&self, from: Memory, to: Memory) -> Result<(), Stopped> {
+        let (mut done, mut bytes) = (0, from.bytes);
+        while done < from.bytes {
+            // SAFETY: the caller vouches for the move.
+            match unsafe { self.move_within_mappings(from.part(done, bytes), to.part(done, bytes)) }
+            {
+                Ok(()) => (done, bytes) = (done + bytes, from.bytes - done - bytes),
+                // The program's advice or protection may have cut the kernel's mapping in two.
+                Err(Stopped { done: 0, error: Errno::INVAL | Errno::NOENT })
+                    if bytes > system_page_bytes() =>
+                {
+                    bytes = (bytes / 2).next_multiple_of(system_page_bytes());
+                }
+                Err(stopped) => return Err(Stopped { done: done + stopped.done, ..stopped }),
+            }
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Uffd::move_pages`].
+    unsafe fn move_within_mappings(&self, from: Memory, to: Memory) -> Result<(), Stopped> {
         let mode = MOVE_MODE_ALLOW_SRC_HOLES | self.wake_mode();
         let mut is_unreported = false;
         let result = transfer(from, to, |src, dst, len| {

@@ -8,6 +8,8 @@ use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::rand::{GetRandomFlags, getrandom};
 
+use crate::Reason;
+
 const TMPFS_MAGIC: u32 = 0x0102_1994;
 const RAMFS_MAGIC: u32 = 0x8584_58f6;
 /// Without a limit from the user, a twentieth of the file system stays free, and at most this.
@@ -36,7 +38,7 @@ enum Problem {
     #[error("is on a file system without direct I/O: choose one on ext4, XFS or Btrfs")]
     NoDirectIo,
     #[error("cannot be used ({0}): choose another")]
-    Other(io::ErrorKind),
+    Other(Reason),
 }
 
 impl From<Errno> for Problem {
@@ -46,7 +48,7 @@ impl From<Errno> for Problem {
             Errno::NOTDIR => Self::NotFolder,
             Errno::ROFS => Self::ReadOnly,
             Errno::ACCESS | Errno::PERM => Self::Forbidden,
-            other => Self::Other(other.kind()),
+            other => Self::Other(Reason(other)),
         }
     }
 }

@@ -35,7 +35,10 @@ pub enum NoRoom {
     /// The user's limit.
     #[error("the spill limit of {} MiB is reached: raise it, or the budget", .0 >> 20)]
     Limit(u64),
-    /// The file system, a quota, or the limit on a file's size.
+    /// The limit on the size of a file.
+    #[error("a spill file has the size that `ulimit -f` allows: raise that, or the budget")]
+    FileSize,
+    /// The file system, or a quota.
     #[error("the disk of the spill folder {0:?} is full: free some space, or add a spill folder")]
     Disk(PathBuf),
     /// The file could not be made.
@@ -72,6 +75,15 @@ impl Spill {
     /// The space that this process's files take.
     pub fn occupied_bytes(&self) -> u64 {
         self.own_stripes().map(|stripe| stripe.occupied_bytes).sum()
+    }
+
+    /// What its ancestors' files held when it was forked.
+    pub fn inherited_bytes(&self) -> u64 {
+        self.stripes
+            .iter()
+            .filter(|stripe| stripe.inherited)
+            .map(|stripe| stripe.occupied_bytes)
+            .sum()
     }
 
     /// The most that this process could store, as far as is known.
@@ -173,6 +185,8 @@ impl Spill {
             }
             refusal = Some(if self.occupied_bytes() + bytes_of(pages) > self.limit_bytes {
                 NoRoom::Limit(self.limit_bytes)
+            } else if self.stripes[index].is_at_most_length() {
+                NoRoom::FileSize
             } else {
                 NoRoom::Disk(self.stripes[index].folder.clone())
             });
@@ -234,7 +248,7 @@ impl Spill {
         self.tick += 1;
         self.notice_ended_children();
         for stripe in self.stripes.iter_mut().filter(|stripe| !stripe.inherited) {
-            stripe.usable_bytes = usable_bytes(&stripe.folder).unwrap_or(stripe.usable_bytes);
+            stripe.measure();
         }
     }
 

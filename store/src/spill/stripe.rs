@@ -48,9 +48,9 @@ pub(super) struct Stripe {
 
 impl Stripe {
     pub fn new(folder: PathBuf) -> Self {
-        Self {
+        let mut stripe = Self {
             device: fs::stat(&folder).map_or(0, |status| status.st_dev),
-            usable_bytes: usable_bytes(&folder).unwrap_or(0),
+            usable_bytes: 0,
             folder,
             file: None,
             inherited: false,
@@ -58,7 +58,20 @@ impl Stripe {
             idle: VecDeque::new(),
             space: Tlsf::default(),
             length_extents: 0,
-        }
+        };
+        stripe.measure();
+        stripe
+    }
+
+    /// Looks at the free space again.
+    pub fn measure(&mut self) {
+        let allowed = (most_extents() * CHUNK_BYTES as u64).saturating_sub(self.occupied_bytes);
+        self.usable_bytes = usable_bytes(&self.folder).unwrap_or(self.usable_bytes).min(allowed);
+    }
+
+    /// Whether the limit on the size of a file keeps it from growing.
+    pub fn is_at_most_length(&self) -> bool {
+        self.length_extents >= most_extents()
     }
 
     pub fn open(&mut self) -> Result<(), FolderError> {
@@ -84,8 +97,7 @@ impl Stripe {
     }
 
     fn grow(&mut self) -> Option<()> {
-        let most = getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX) / CHUNK_BYTES as u64;
-        let length = (self.length_extents + GROWTH_EXTENTS).min(most);
+        let length = (self.length_extents + GROWTH_EXTENTS).min(most_extents());
         if length <= self.length_extents {
             return None;
         }
@@ -131,6 +143,10 @@ impl Stripe {
             self.idle.push_back((extent, tick));
         }
     }
+}
+
+fn most_extents() -> u64 {
+    getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX) / CHUNK_BYTES as u64
 }
 
 pub(super) fn bytes_of(pages: PageMask) -> u64 {

@@ -9,6 +9,7 @@ pub const ALL: super::Scenarios = &[
     ("exhaust", exhaust),
     ("overcommit", overcommit),
     ("pause", pause),
+    ("shared-memory", shared_memory),
     ("break-disk", break_disk),
     ("kill-handler", kill_handler),
 ];
@@ -48,6 +49,15 @@ fn pause() {
     println!("ready");
     std::io::stdin().lines().for_each(drop);
     check(&words, 1);
+}
+
+fn shared_memory() {
+    let (access, flags) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+    unsafe {
+        libc::mmap(std::ptr::null_mut(), 64 * MIB, access, flags, -1, 0).write_bytes(1, 64 * MIB)
+    };
+    std::thread::sleep(std::time::Duration::from_secs(2));
 }
 
 fn kill_handler() {

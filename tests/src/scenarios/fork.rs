@@ -7,8 +7,16 @@ use std::{panic, thread};
 
 use crate::block::{MIB, check, crowd_out, fill, filled};
 
-pub const ALL: super::Scenarios =
-    &[("fork", family), ("busy-fork", busy), ("orphan", orphan), ("raw-fork", raw)];
+pub const ALL: super::Scenarios = &[
+    ("fork", family),
+    ("busy-fork", busy),
+    ("orphan", orphan),
+    ("threads-in-child", threads_in_child),
+    ("room-in-child", room_in_child),
+    ("readers", readers),
+    ("workers", workers),
+    ("raw-fork", raw),
+];
 
 pub fn fork(child: impl FnOnce()) -> i32 {
     match unsafe { libc::fork() } {
@@ -85,6 +93,39 @@ fn busy() {
         stop.store(true, Relaxed);
         assert_eq!(statuses, [0; 20]);
     });
+}
+
+/// Children read 80 MiB that their parent has in memory.
+fn readers() {
+    let words = filled(80 * MIB, 1);
+    let children = [(); 4].map(|()| fork(|| (0..100).for_each(|_| check(&words, 1))));
+    assert_eq!(children.map(status_of), [0; 4]);
+}
+
+/// Children work on data of their own, while their parent waits with its.
+fn workers() {
+    let words = filled(200 * MIB, 1);
+    let children = [2, 3, 4, 5]
+        .map(|seed| fork(|| (0..3).for_each(|_| check(&filled(200 * MIB, seed), seed))));
+    assert_eq!(children.map(status_of), [0; 4]);
+    check(&words, 1);
+}
+
+/// With and without a running pager, the child's other threads can take the C library's locks.
+fn threads_in_child() {
+    for bytes in [8, 64 * MIB] {
+        let words = filled(bytes, 1);
+        let flush = || assert_eq!(unsafe { libc::fflush(std::ptr::null_mut()) }, 0);
+        assert_eq!(status_of(fork(|| thread::spawn(flush).join().unwrap())), 0);
+        check(&words, 1);
+    }
+}
+
+/// What the parent has spilled takes none of the child's room.
+fn room_in_child() {
+    let words = filled(100 * MIB, 1);
+    assert_eq!(status_of(fork(|| check(&filled(60 * MIB, 2), 2))), 0);
+    check(&words, 1);
 }
 
 /// As a daemon does. The child goes on to print the verdict.

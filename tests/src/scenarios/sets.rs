@@ -7,7 +7,7 @@ use pagewell::allocator_api2::vec::Vec as VecIn;
 use pagewell::{Pattern, Set, SetError};
 
 use super::traffic::traffic;
-use crate::block::{MIB, PAGE_WORDS, check, crowd_out, word};
+use crate::block::{MIB, PAGE_WORDS, check, crowd_out, filled, word};
 
 pub const ALL: super::Scenarios =
     &[("pin", pin), ("end", end), ("patterns", patterns), ("many-sets", many_sets)];
@@ -20,6 +20,16 @@ fn filled_in(set: &Set, bytes: usize, seed: u64) -> VecIn<u64, &Set> {
 }
 
 fn pin() {
+    // Addresses change hands between the heap and a pinned set while their pages are in memory.
+    let reusing = Set::new().unwrap();
+    reusing.pin().unwrap();
+    drop(filled(8 * MIB, 0));
+    let mut words = VecIn::with_capacity_in(MIB, &reusing);
+    words.extend((0..MIB).map(|index| word(4, index)));
+    crowd_out();
+    assert_eq!(traffic(|| check(&words, 4)).0, 0);
+    drop(words);
+    reusing.end();
     let (set, large) = (Set::new().unwrap(), Set::new().unwrap());
     let (words, others) = (filled_in(&set, 16 * MIB, 1), filled_in(&large, 32 * MIB, 2));
     crowd_out();

@@ -2,6 +2,8 @@
 
 use std::alloc::{Layout, alloc};
 use std::fs::File;
+use std::io::Read;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -11,6 +13,10 @@ use crate::block::{MIB, check, crowd_out, fill, filled, word};
 
 pub const ALL: super::Scenarios = &[
     ("scan", scan),
+    ("advise", advise),
+    ("discard", discard),
+    ("splice", splice),
+    ("settle", settle),
     ("direct-io", direct_io),
     ("close-all", close_all),
     ("signals", signals),
@@ -21,6 +27,21 @@ pub const ALL: super::Scenarios = &[
 fn scan() {
     let words = filled(160 * MIB, 1);
     (0..2).for_each(|_| check(&words, 1));
+}
+
+/// Scans until all of its data stays in memory.
+fn settle() {
+    let words = filled(160 * MIB, 1);
+    let blocks_read = || {
+        let mut usage = unsafe { std::mem::zeroed::<libc::rusage>() };
+        unsafe { libc::getrusage(libc::RUSAGE_SELF, &mut usage) };
+        usage.ru_inblock
+    };
+    let mut before = -1;
+    while before != blocks_read() {
+        before = blocks_read();
+        check(&words, 1);
+    }
 }
 
 fn aligned(bytes: usize) -> &'static mut [u64] {
@@ -56,6 +77,56 @@ fn direct_io() {
             check(words, 1);
         }
     });
+}
+
+/// As NumPy does with each large array. That cuts the kernel's mapping inside pages of ours.
+fn advise() {
+    let advised = |seed| {
+        let mut words = vec![0; (5 * MIB + 70_000) / 8];
+        let (start, bytes) =
+            ((words.as_ptr() as usize + 1).next_multiple_of(4096), words.len() * 8 - 8192);
+        unsafe { libc::madvise(start as _, bytes, libc::MADV_HUGEPAGE) };
+        fill(&mut words, seed);
+        words
+    };
+    let arrays: Vec<_> = (0..60).map(advised).collect();
+    arrays.iter().zip(0..).for_each(|(words, seed)| check(words, seed));
+}
+
+/// Old bytes stay away, whether they were in memory or on disk.
+fn discard() {
+    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize / 8;
+    let words = aligned(64 * MIB);
+    fill(words, 1);
+    let is_discarded = |index: usize| (1..900).contains(&(index / page % 1001));
+    for start in (page..words.len()).step_by(1001 * page) {
+        let length = (899 * page).min(words.len() - start);
+        assert_eq!(
+            unsafe {
+                libc::madvise(words[start..].as_mut_ptr().cast(), length * 8, libc::MADV_DONTNEED)
+            },
+            0
+        );
+    }
+    crowd_out();
+    assert!(
+        words
+            .iter()
+            .enumerate()
+            .all(|(index, found)| *found == if is_discarded(index) { 0 } else { word(1, index) })
+    );
+}
+
+/// The pipe refers to pages that are evicted before it is read.
+fn splice() {
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    let words = filled(32 << 10, 1);
+    let part = libc::iovec { iov_base: words.as_ptr() as _, iov_len: words.len() * 8 };
+    assert_eq!(unsafe { libc::vmsplice(writer.as_raw_fd(), &part, 1, 0) }, 32 << 10);
+    crowd_out();
+    let mut copy = vec![0; words.len()];
+    reader.read_exact(bytes_of(&mut copy)).unwrap();
+    check(&copy, 1);
 }
 
 fn close_all() {

@@ -5,7 +5,9 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 
-use crate::harness::{Job, MIB, NOBODY, PLAIN, folder, linked, pagewell, program, run, state_of};
+use crate::harness::{
+    Job, LINKED, MIB, NOBODY, PLAIN, folder, linked, pagewell, program, run, state_of,
+};
 
 /// With `--stats` the command runs as a child, and that must not show.
 const MODES: [&str; 2] = ["run --", "run --stats /dev/null --"];
@@ -91,6 +93,25 @@ fn statistics_cover_the_tree_and_flags_beat_variables_which_beat_the_code() {
 }
 
 #[test]
+fn statistics_spoil_no_output_and_need_no_standard_stream() {
+    require!(paging);
+    let script = r#"cd "$2"; echo kept > log
+PAGEWELL_STATS=/dev/stdout "$1" scan >> log
+"$0" run --stats /dev/stdout -- echo also >> log
+"$0" run --stats closed -- true <&- >&-
+cat log closed | cut -c 1-10"#;
+    let folder = folder();
+    let ended = Job::new(Path::new("sh"))
+        .args(["-ec", script])
+        .args([program(), Path::new(LINKED), folder.path()])
+        .finish();
+    assert_eq!(
+        ended.quietly().stdout,
+        "kept\npassed\n{\"backend\"\nalso\n{\"backend\"\n{\"backend\"\n"
+    );
+}
+
+#[test]
 fn the_library_reaches_a_child_with_another_user_and_no_descriptors() {
     require!(paging);
     require!(root);
@@ -162,7 +183,11 @@ cc -o musl -Wl,--dynamic-linker=/lib/ld-musl.so.1 main.c
 printf '#! %s -x\n' "$PWD/static" > script && head -c 100 static > cut && chmod +x script cut
 cp dynamic setuid && chown 65534 setuid && chmod u+s setuid"#;
     Job::new(Path::new("sh")).args(["-ec", script]).args([folder.path()]).finish().quietly();
-    let try_out = |name| pagewell("run --").args([name]).env("PATH", folder.path()).finish();
+    let try_out = |name| {
+        let mut job = pagewell("run --").args([name]).env("PATH", folder.path());
+        job.command.current_dir(folder.path());
+        job.finish()
+    };
     for (name, words) in [
         ("static", "statically"),
         ("pie", "statically"),

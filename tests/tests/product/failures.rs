@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::harness::{MIB, both, folder, linked, run};
+use crate::harness::{MIB, PLAIN, both, folder, linked, pagewell, run};
 
 /// A small file system of its own.
 struct Disk {
@@ -77,6 +77,25 @@ fn where_allocation_cannot_fail_the_spill_limit_ends_the_program() {
             .said(125, "the spill limit of 64 MiB is reached")
             .within(32);
     }
+}
+
+#[test]
+fn a_forked_child_has_room_of_its_own() {
+    require!(paging);
+    run("--memory 32M --spill-limit 110M", "room-in-child").finish().passed();
+}
+
+#[test]
+fn the_limit_on_a_files_size_is_named() {
+    require!(paging);
+    let script = format!("ulimit -f 64; exec {PLAIN} overcommit");
+    pagewell("run --memory 32M -- bash -c").args([script]).finish().said(125, "ulimit -f");
+}
+
+#[test]
+fn memory_that_cannot_be_paged_is_not_passed_over_in_silence() {
+    require!(paging);
+    run("--memory 16M", "shared-memory").finish().said(0, "the budget of 16 MiB is not held");
 }
 
 #[test]

@@ -14,7 +14,7 @@ pub const MIB: u64 = 1 << 20;
 /// How far the memory of a process tree may be above its budget.
 pub const SLACK: u64 = 32 * MIB;
 pub const PLAIN: &str = env!("CARGO_BIN_EXE_plain");
-const LINKED: &str = env!("CARGO_BIN_EXE_linked");
+pub const LINKED: &str = env!("CARGO_BIN_EXE_linked");
 const TIMEOUT: Duration = Duration::from_secs(240);
 /// The user that stands for an ordinary one.
 pub const NOBODY: u32 = 65534;
@@ -65,6 +65,7 @@ pub fn folder() -> TempDir {
 pub struct Job {
     pub command: Command,
     pub spill: TempDir,
+    watches_tree: bool,
 }
 
 pub struct Running {
@@ -81,6 +82,8 @@ pub struct Ended {
     pub stderr: String,
     /// The most that one process of the tree held, as the kernel counts it.
     pub peak_bytes: u64,
+    /// The anonymous memory of the whole tree over time, with shared pages counted once.
+    pub tree_bytes: Vec<u64>,
 }
 
 /// `pagewell` with these arguments, which are separated by spaces.
@@ -112,7 +115,7 @@ impl Job {
             command.env_remove(name);
         }
         command.env("PAGEWELL_SPILL_DIR", spill.path()).stdin(Stdio::piped()).process_group(0);
-        Self { command, spill }
+        Self { command, spill, watches_tree: false }
     }
 
     pub fn args(mut self, arguments: impl IntoIterator<Item: AsRef<std::ffi::OsStr>>) -> Self {
@@ -123,6 +126,10 @@ impl Job {
     pub fn env(mut self, name: &str, value: impl AsRef<std::ffi::OsStr>) -> Self {
         self.command.env(name, value);
         self
+    }
+
+    pub fn watch_tree(self) -> Self {
+        Self { watches_tree: true, ..self }
     }
 
     /// Makes a system call fail, as a container's filter does.
@@ -178,9 +185,19 @@ impl Running {
     /// Closes the input, and waits for the whole process group.
     pub fn finish(mut self) -> Ended {
         drop(self.child.stdin.take());
+        let mut tree_bytes = Vec::new();
         let (process, mut status, mut peak_bytes) = (self.child.id() as i32, 0, 0);
         self.wait_until(|| {
-            peak_bytes = peak_bytes.max(peak_in(process));
+            peak_bytes = running_in(process)
+                .filter_map(|process| figure(&process, "status", "VmHWM:"))
+                .fold(peak_bytes, u64::max);
+            if self.job.watches_tree {
+                tree_bytes.push(
+                    running_in(process)
+                        .filter_map(|process| figure(&process, "smaps_rollup", "Pss_Anon:"))
+                        .sum(),
+                );
+            }
             unsafe { libc::waitpid(process, &mut status, libc::WNOHANG) == process }
         });
         self.wait_until(|| running_in(process).count() == 0);
@@ -194,7 +211,7 @@ impl Running {
             file.rewind().and_then(|()| file.read_to_string(&mut text)).unwrap();
             text
         });
-        Ended { status: ExitStatus::from_raw(status), stdout, stderr, peak_bytes }
+        Ended { status: ExitStatus::from_raw(status), stdout, stderr, peak_bytes, tree_bytes }
     }
 }
 
@@ -202,15 +219,18 @@ fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-/// The most that one process of `group` has held so far.
-fn peak_in(group: i32) -> u64 {
-    let peak = |process: PathBuf| {
-        let status = fs::read_to_string(process.join("status")).ok()?;
-        status.lines().find_map(|line| {
-            line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok()
-        })
-    };
-    running_in(group).filter_map(peak).max().unwrap_or(0) << 10
+/// The bytes that a file of `process` gives under `name`.
+fn figure(process: &Path, file: &str, name: &str) -> Option<u64> {
+    let text = fs::read_to_string(process.join(file)).ok()?;
+    Some(
+        text.lines()
+            .find_map(|line| line.strip_prefix(name))?
+            .split_whitespace()
+            .next()?
+            .parse::<u64>()
+            .ok()?
+            << 10,
+    )
 }
 
 /// The state of a process, such as `T` while it is stopped.

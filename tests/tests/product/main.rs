@@ -8,3 +8,4 @@ mod command_line;
 mod failures;
 mod paging;
 mod programs;
+mod tree;

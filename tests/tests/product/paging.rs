@@ -22,6 +22,8 @@ in_both_ways! {
     each_generation_of_a_fork_has_its_own_heap: "fork",
     a_fork_works_while_other_threads_page: "busy-fork",
     a_child_outlives_its_parent: "orphan",
+a_child_can_start_threads: "threads-in-child",
+advice_does_not_keep_pages_in_memory: "advise",
     the_program_may_close_and_replace_every_descriptor: "close-all",
     signal_handlers_may_touch_the_heap: "signals",
 }
@@ -69,6 +71,14 @@ fn a_program_that_gives_up_root_keeps_its_budget_and_no_thread_stays_root() {
     require!(root);
     run("--memory 16M", "change-user").finish().passed().within(16);
     run("--memory 16M", "change-user").deny(libc::SYS_io_uring_setup).finish().passed().within(16);
+}
+
+#[test]
+fn discarded_and_spliced_pages_keep_the_kernels_meaning() {
+    require!(paging);
+    for (budget, scenario) in [(16, "discard"), (48, "discard"), (16, "splice")] {
+        run(&format!("--memory {budget}M"), scenario).finish().passed().within(budget);
+    }
 }
 
 #[test]

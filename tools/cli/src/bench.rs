@@ -7,6 +7,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use pagewell_bench::{Bench, Outcome, Unit, Workload};
 use pagewell_pager::config::{Readable, Settings, Size};
+use pagewell_pager::{Ledger, Tree};
 
 use crate::Result;
 use crate::options::Paging;
@@ -75,7 +76,8 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         memory: Some(Size::Bytes(DEFAULT_BUDGET_BYTES)),
         ..Settings::default()
     })?;
-    let variables = crate::run::environment(&config)?;
+    let tree = Tree::new(true)?;
+    let variables = crate::run::environment(&config, &tree)?;
     let (budget_bytes, data_bytes) =
         (config.budget_bytes, config.budget_bytes.saturating_mul(arguments.times));
     let failed = |error: io::Error| format!("the benchmark failed: {error}");
@@ -103,7 +105,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
             .map(str::to_owned))
         )?;
     }
-    let mut outcomes = Vec::new();
+    let (ledger, mut outcomes) = (Ledger::join(&tree, budget_bytes).map_err(failed)?, Vec::new());
     for &workload in
         if arguments.workloads.is_empty() { &Workload::ALL[..] } else { &arguments.workloads }
     {
@@ -117,12 +119,13 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         for (name, value) in &variables {
             worker.env_remove(name).envs(value.as_ref().map(|value| (name, value)));
         }
-        let outcome = bench.run(workload, worker).map_err(failed)?;
+        let outcome = bench.run(workload, worker, &ledger).map_err(failed)?;
         if !arguments.json {
             writeln!(out, "{}", row(cells(&outcome)))?;
         }
         outcomes.push(outcome);
     }
+    ledger.leave();
     if arguments.json {
         let report = serde_json::json!({"budget_bytes": budget_bytes, "data_bytes": data_bytes, "rounds": arguments.rounds, "workloads": outcomes});
         writeln!(out, "{report}")?;

@@ -31,16 +31,19 @@ struct Stream {
 unsafe extern "C" {
     fn _IO_list_lock();
     fn _IO_list_unlock();
+    fn _IO_list_resetlock();
     fn _IO_iter_begin() -> *const Stream;
 }
 
 pub fn prepare() {
-    // The lock is recursive, and the child's is reset for us.
+    // The lock is recursive. The C library resets the child's only if it knows of other threads.
     // SAFETY: here and below, these calls take no arguments, and the lock is released after the fork.
     let lock = || unsafe { _IO_list_lock() };
     // SAFETY: as above.
     let unlock = || unsafe { _IO_list_unlock() };
-    FORK_HOOKS.get_or_init(|| ForkHooks { lock, touch: touch_streams, unlock });
+    // SAFETY: as above.
+    let reset = || unsafe { _IO_list_resetlock() };
+    FORK_HOOKS.get_or_init(|| ForkHooks { lock, touch: touch_streams, unlock, reset });
 }
 
 fn touch_streams() {

@@ -5,6 +5,7 @@
 
 mod fork;
 mod malloc;
+mod memory;
 mod process;
 
 use std::alloc::{GlobalAlloc, Layout};

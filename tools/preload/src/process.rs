@@ -47,10 +47,3 @@ start_before! {
 pub fn prepare() {
     LazyLock::force(&REAL);
 }
-
-/// Locks pages as they are touched. Locking them all now would fill every reserved range.
-#[unsafe(no_mangle)]
-extern "C" fn mlockall(flags: c_int) -> c_int {
-    // SAFETY: the call takes flags alone.
-    unsafe { libc::syscall(libc::SYS_mlockall, flags | libc::MCL_ONFAULT) as c_int }
-}

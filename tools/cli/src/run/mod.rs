@@ -6,16 +6,13 @@ mod program;
 mod supervise;
 
 use std::ffi::{CString, OsString};
-use std::fs::File;
+
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use pagewell_pager::config::{Config, Setting, Settings};
-use pagewell_pager::{LEDGER_VARIABLE, Ledger, probe, warn, write_json};
-
-use rustix::fs::{Stat, fstat, stat};
-use rustix::stdio::{stderr, stdout};
+use pagewell_pager::{LEDGER_VARIABLE, Ledger, Tree, create_stats_file, probe, warn, write_json};
 
 use crate::Result;
 use crate::options::Paging;
@@ -40,9 +37,10 @@ pub struct Arguments {
 }
 
 /// The variables that put a program under the pager. Those without a value are removed.
-pub fn environment(config: &Config) -> Result<Vec<(&'static str, Option<OsString>)>> {
+pub fn environment(config: &Config, tree: &Tree) -> Result<Vec<(&'static str, Option<OsString>)>> {
     probe()?;
-    let mut variables = vec![("LD_PRELOAD", Some(library::preload_list()?))];
+    let mut variables =
+        vec![("LD_PRELOAD", Some(library::preload_list()?)), (LEDGER_VARIABLE, Some(tree.spell()))];
     for setting in Setting::ALL {
         // The statistics are the whole tree's, so no single process writes them.
         variables.push((
@@ -63,33 +61,23 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     }
     let config = arguments.paging.resolve(settings)?;
     program::check(&arguments.command[0])?;
-    let mut variables = environment(&config)?;
+    let tree = Tree::new(config.stats.is_some())?;
+    let variables = environment(&config, &tree)?;
     let Some(path) = &config.stats else { return Ok(execute(&arguments.command, variables)) };
-    let cannot_write = |error: io::Error| {
+    let cannot_write =
+        |error: io::Error| format!("the statistics cannot be written to {path:?}: {error}");
+    let file = create_stats_file(path).map_err(cannot_write)?;
+    let ledger = Ledger::join(&tree, config.budget_bytes).map_err(|error| {
         format!(
-            "the statistics cannot be written to {path:?} ({}): choose another file",
+            "statistics need a file in /dev/shm ({}): make it writable, or leave out --stats",
             error.kind()
         )
-    };
-    let file = create_report(path).map_err(cannot_write)?;
-    let (ledger, _kept_open) = Ledger::create()?;
-    variables.push((LEDGER_VARIABLE, ledger.address().map(Into::into)));
+    })?;
     let end = supervise::run(|| execute(&arguments.command, variables))?;
-    write_json(&ledger.stats("uffd", config.budget_bytes), file).map_err(cannot_write)?;
+    let stats = ledger.stats("uffd", config.budget_bytes);
+    ledger.leave();
+    write_json(&stats, file).map_err(cannot_write)?;
     Ok(supervise::repeat(end))
-}
-
-/// Opens the file for the statistics. If the command writes to it too, as to `/dev/stderr`, it is shared.
-fn create_report(path: &Path) -> io::Result<File> {
-    let identity = |status: Stat| (status.st_dev, status.st_ino);
-    let named = stat(path).map(identity).ok();
-    match [stdout(), stderr()]
-        .into_iter()
-        .find(|&stream| named.is_some() && fstat(stream).map(identity).ok() == named)
-    {
-        Some(stream) => Ok(stream.try_clone_to_owned()?.into()),
-        None => File::create(path),
-    }
 }
 
 /// Becomes the command, or returns the exit status for why it cannot.

@@ -54,13 +54,13 @@ pub fn run(command: impl FnOnce() -> i32) -> io::Result<WaitStatus> {
         // SAFETY: both are valid, and zeros are valid details.
         let (signal, details) =
             unsafe { (libc::sigwaitinfo(&all, details.as_mut_ptr()), details.assume_init()) };
-        // What the terminal sends goes to the whole group, so only what a process sent is passed on.
-        // SAFETY: such a signal has a sender, and sending one is always sound.
+        // What the terminal sends goes to the whole group, except a hang-up, which goes to the leader.
+        let is_hang_up = [libc::SIGHUP, libc::SIGCONT].contains(&signal)
+            && process::getsid(None) == Ok(supervisor);
+        // SAFETY: a signal with such a code has a sender, and sending one is always sound.
         unsafe {
-            if signal > 0
-                && details.si_code <= 0
-                && details.si_pid() != child.as_raw_nonzero().get()
-            {
+            let is_sent = details.si_code <= 0 && details.si_pid() != child.as_raw_nonzero().get();
+            if signal > 0 && (is_sent || is_hang_up) {
                 libc::kill(child.as_raw_nonzero().get(), signal);
             }
         }

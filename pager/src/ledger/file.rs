@@ -1,0 +1,102 @@
+//! The file that lets a process find its tree's ledger after exec, with no descriptor.
+//!
+//! Each mapping of it holds a shared lock. So whoever gets an exclusive one can remove it: the last
+//! process at its exit, or, if that was killed, the next tree of the same user.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{FallocateFlags, FlockOperation, fallocate, flock};
+use rustix::mm::{self, MapFlags, ProtFlags};
+use rustix::process::{Resource, geteuid, getrlimit};
+use rustix::rand::{GetRandomFlags, getrandom};
+
+/// Processes with another layout of the books never meet, since it is a part of the name.
+pub const VERSION: u32 = 1;
+const FOLDER: &str = "/dev/shm";
+const PREFIX: &str = "pagewell-ledger-";
+/// How often a file may be removed just as we open it.
+const MOST_ATTEMPTS: usize = 8;
+
+pub fn new_name() -> io::Result<String> {
+    let mut nonce = [0; 16];
+    getrandom(&mut nonce, GetRandomFlags::empty())?;
+    Ok(format!("{:032x}", u128::from_ne_bytes(nonce)))
+}
+
+pub fn is_name(name: &str) -> bool {
+    name.len() == 32 && name.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+pub fn path_of(name: &str, budget_bytes: u64) -> PathBuf {
+    format!("{FOLDER}/{PREFIX}{VERSION}-{name}-{budget_bytes}").into()
+}
+
+fn open(path: &Path, creates: bool) -> io::Result<File> {
+    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .create(creates)
+        .mode(0o600)
+        .custom_flags(flags)
+        .open(path)?;
+    let status = file.metadata()?;
+    if status.is_file() && status.uid() == geteuid().as_raw() {
+        Ok(file)
+    } else {
+        Err(io::ErrorKind::PermissionDenied.into())
+    }
+}
+
+/// Maps the file, which is made if it is missing.
+pub fn map(path: &Path, bytes: usize) -> io::Result<*mut std::ffi::c_void> {
+    // The kernel would answer with a signal.
+    if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < bytes as u64) {
+        return Err(io::ErrorKind::FileTooLarge.into());
+    }
+    for _ in 0..MOST_ATTEMPTS {
+        let file = open(path, true)?;
+        rustix::io::retry_on_intr(|| flock(&file, FlockOperation::LockShared))?;
+        let status = file.metadata()?;
+        if status.nlink() == 0 {
+            continue;
+        }
+        if status.len() == 0 {
+            remove_leftovers();
+        }
+        // A page that a full file system could not supply later would kill the process.
+        rustix::io::retry_on_intr(|| fallocate(&file, FallocateFlags::empty(), 0, bytes as u64))?;
+        // SAFETY: the kernel chooses addresses that nothing uses.
+        return Ok(unsafe {
+            mm::mmap(
+                std::ptr::null_mut(),
+                bytes,
+                ProtFlags::READ | ProtFlags::WRITE,
+                MapFlags::SHARED,
+                &file,
+                0,
+            )
+        }?);
+    }
+    Err(io::ErrorKind::ResourceBusy.into())
+}
+
+pub fn remove_if_unused(path: &Path) {
+    if let Ok(file) = open(path, false)
+        && flock(&file, FlockOperation::NonBlockingLockExclusive).is_ok()
+        && file.metadata().is_ok_and(|status| status.nlink() > 0)
+    {
+        let _ = fs::remove_file(path);
+    }
+}
+
+fn remove_leftovers() {
+    for entry in fs::read_dir(FOLDER).into_iter().flatten().flatten() {
+        if entry.file_name().as_encoded_bytes().starts_with(PREFIX.as_bytes()) {
+            remove_if_unused(&entry.path());
+        }
+    }
+}

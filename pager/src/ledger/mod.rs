@@ -1,0 +1,290 @@
+//! What the processes of a tree hold and have done, in memory that they share.
+//!
+//! Each process has a slot, which its keeper owns as a robust futex. The kernel marks that when the
+//! process dies or calls exec, so its share is free at once, and nobody has to clean up.
+#![allow(unsafe_code)]
+
+mod file;
+
+use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+
+use rustix::mm::{self, MapFlags, ProtFlags};
+
+use crate::stats::Stats;
+use crate::sys::environment::variable;
+
+/// The variable that tells a process where its tree's ledger is.
+pub const LEDGER_VARIABLE: &str = "PAGEWELL_LEDGER";
+/// Starts that variable's value if someone will read the statistics.
+const WATCHED: &str = "watched:";
+/// A process beyond this many at once gets what the others leave, and they do not see it.
+const MOST_PROCESSES: usize = 4096;
+/// The bits of a robust futex that hold its owner.
+const THREAD_BITS: u32 = 0x3fff_ffff;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    Faults,
+    Misses,
+    ReadBytes,
+    WrittenBytes,
+    /// What a fork had shared, and a pager has copied or dropped.
+    UnsharedBytes,
+}
+
+/// A change here needs a new [`file::VERSION`].
+#[repr(C)]
+struct Books {
+    counters: [AtomicU64; 5],
+    peak_resident_bytes: AtomicU64,
+    used_slots: AtomicUsize,
+    has_warned: AtomicBool,
+    slots: [Slot; MOST_PROCESSES],
+}
+
+#[repr(C)]
+struct Slot {
+    owner: AtomicU32,
+    is_hungry: AtomicBool,
+    /// A program that links Pagewell can be run under it too. Each of its pagers sees the whole
+    /// process, so only the later one speaks for it.
+    is_superseded: AtomicBool,
+    process: AtomicU64,
+    resident_bytes: AtomicUsize,
+    fixed_bytes: AtomicUsize,
+}
+
+/// What one process tells the others.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Holding {
+    pub resident_bytes: usize,
+    /// The part of that which it cannot give up.
+    pub fixed_bytes: usize,
+    /// It is paging, so it could use more.
+    pub is_hungry: bool,
+}
+
+/// The sum of some processes' holdings.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Holdings {
+    pub processes: usize,
+    pub resident_bytes: usize,
+    pub fixed_bytes: usize,
+    pub hungry_processes: usize,
+    pub hungry_bytes: usize,
+}
+
+impl Holdings {
+    pub fn with(mut self, one: Holding) -> Self {
+        self.processes += 1;
+        self.resident_bytes += one.resident_bytes;
+        self.fixed_bytes += one.fixed_bytes;
+        self.hungry_processes += usize::from(one.is_hungry);
+        self.hungry_bytes += if one.is_hungry { one.resident_bytes } else { 0 };
+        self
+    }
+}
+
+impl Books {
+    fn sum(&self, except: Option<u64>) -> Holdings {
+        let used = self.slots.iter().take(self.used_slots.load(Relaxed));
+        let is_counted = |slot: &&Slot| {
+            slot.owner.load(Relaxed) & THREAD_BITS != 0
+                && !slot.is_superseded.load(Relaxed)
+                && Some(slot.process.load(Relaxed)) != except
+        };
+        let read = |slot: &Slot| Holding {
+            resident_bytes: slot.resident_bytes.load(Relaxed),
+            fixed_bytes: slot.fixed_bytes.load(Relaxed),
+            is_hungry: slot.is_hungry.load(Relaxed),
+        };
+        used.filter(is_counted).map(read).fold(Holdings::default(), Holdings::with)
+    }
+}
+
+/// Names the ledger of a process tree, which the first process that needs it makes.
+#[derive(Clone, Debug)]
+pub struct Tree {
+    name: String,
+    /// Someone will read the statistics, so every process should be in them.
+    pub is_watched: bool,
+}
+
+impl Tree {
+    /// A tree that has no processes yet.
+    pub fn new(is_watched: bool) -> io::Result<Self> {
+        Ok(Self { name: file::new_name()?, is_watched })
+    }
+
+    /// The tree that [`LEDGER_VARIABLE`] names, if any.
+    pub fn inherited() -> Option<Self> {
+        let value = variable(LEDGER_VARIABLE)?.into_string().ok()?;
+        let name = value.trim_start_matches(WATCHED);
+        file::is_name(name)
+            .then(|| Self { name: name.to_owned(), is_watched: name.len() < value.len() })
+    }
+
+    /// The value of [`LEDGER_VARIABLE`] that names it.
+    pub fn spell(&self) -> OsString {
+        format!("{}{}", if self.is_watched { WATCHED } else { "" }, self.name).into()
+    }
+}
+
+/// A view of a tree's books.
+pub struct Ledger {
+    books: &'static Books,
+    path: Option<PathBuf>,
+}
+
+impl Ledger {
+    /// The ledger of the processes of `tree` that have this budget.
+    pub fn join(tree: &Tree, budget_bytes: u64) -> io::Result<Self> {
+        let path = file::path_of(&tree.name, budget_bytes);
+        // SAFETY: the mapping is as large as the books, any bits are valid, and it stays mapped.
+        let books = unsafe { &*file::map(&path, size_of::<Books>())?.cast() };
+        Ok(Self { books, path: Some(path) })
+    }
+
+    /// A ledger for this process and those that it forks.
+    pub fn private() -> io::Result<Self> {
+        // SAFETY: as above.
+        let books = unsafe { &*map_anonymous(std::ptr::null_mut(), MapFlags::SHARED)?.cast() };
+        Ok(Self { books, path: None })
+    }
+
+    /// Gives up this process's part, and removes the file if no other uses it. For a process that
+    /// is about to end: what it records afterwards is lost.
+    pub fn leave(&self) {
+        if let Some(path) = &self.path {
+            let books = std::ptr::from_ref(self.books).cast_mut().cast();
+            // SAFETY: the books are all atomics, so they may turn into zeros at any time.
+            if unsafe { map_anonymous(books, MapFlags::PRIVATE | MapFlags::FIXED) }.is_ok() {
+                file::remove_if_unused(path);
+            }
+        }
+    }
+
+    /// Frees the slot of the thread `keeper`, as its end would.
+    pub(crate) fn close_account(&self, keeper: u32) {
+        for slot in self.books.slots.iter().take(self.books.used_slots.load(Relaxed)) {
+            let _ = slot.owner.compare_exchange(keeper, 0, Relaxed, Relaxed);
+        }
+    }
+
+    /// The counters now.
+    pub fn stats(&self, backend: &'static str, budget_bytes: u64) -> Stats {
+        let [faults, misses, read_bytes, written_bytes, _] =
+            self.books.counters.each_ref().map(|count| count.load(Relaxed));
+        let resident_bytes = self.books.sum(None).resident_bytes as u64;
+        let peak_resident_bytes = self.books.peak_resident_bytes.load(Relaxed).max(resident_bytes);
+        Stats {
+            backend,
+            budget_bytes,
+            resident_bytes,
+            peak_resident_bytes,
+            faults,
+            misses,
+            read_bytes,
+            written_bytes,
+        }
+    }
+
+    /// Takes a slot, which lasts as long as this thread.
+    pub(crate) fn open_account(&self) -> Account {
+        let thread = rustix::thread::gettid().as_raw_nonzero().get() as u32;
+        let process = process_token();
+        let take = |(_, slot): &(usize, &Slot)| {
+            let owner = slot.owner.load(Relaxed);
+            owner & THREAD_BITS == 0 && release_at_exit(&slot.owner) && {
+                slot.write(Holding::default());
+                slot.owner.compare_exchange(owner, thread, Relaxed, Relaxed).is_ok()
+            }
+        };
+        let taken = self.books.slots.iter().enumerate().find(take);
+        if let Some((index, own)) = taken {
+            let used = self.books.used_slots.fetch_max(index + 1, Relaxed);
+            let earlier = self.books.slots[..used]
+                .iter()
+                .filter(|slot| slot.process.load(Relaxed) == process);
+            earlier.for_each(|slot| slot.is_superseded.store(true, Relaxed));
+            own.process.store(process, Relaxed);
+            own.is_superseded.store(false, Relaxed);
+        }
+        Account { books: self.books, slot: taken.map(|(_, slot)| slot), process }
+    }
+}
+
+/// Tells this process from any other, in whatever namespace.
+fn process_token() -> u64 {
+    // Where the kernel put the program's random bytes differs from one exec to the next.
+    // SAFETY: the call only reads what the kernel gave the process.
+    (unsafe { libc::getauxval(libc::AT_RANDOM) }) << 32 | u64::from(std::process::id())
+}
+
+/// # Safety
+///
+/// With `FIXED`, nothing needs what is at `address`.
+unsafe fn map_anonymous(
+    address: *mut std::ffi::c_void,
+    flags: MapFlags,
+) -> io::Result<*mut std::ffi::c_void> {
+    // SAFETY: the caller vouches for the address.
+    Ok(unsafe {
+        mm::mmap_anonymous(address, size_of::<Books>(), ProtFlags::READ | ProtFlags::WRITE, flags)
+    }?)
+}
+
+/// Has the kernel clear `owner` when this thread ends, if it holds this thread's id then.
+fn release_at_exit(owner: &AtomicU32) -> bool {
+    // An empty list, whose one pending entry is the futex itself.
+    let head = Box::leak(Box::new([0, 0, owner.as_ptr() as usize]));
+    head[0] = head.as_ptr() as usize;
+    // SAFETY: the head is never freed, and this thread uses no other robust futex.
+    unsafe { libc::syscall(libc::SYS_set_robust_list, head.as_ptr(), size_of_val(head)) == 0 }
+}
+
+impl Slot {
+    fn write(&self, holding: Holding) {
+        self.resident_bytes.store(holding.resident_bytes, Relaxed);
+        self.fixed_bytes.store(holding.fixed_bytes, Relaxed);
+        self.is_hungry.store(holding.is_hungry, Relaxed);
+    }
+}
+
+/// One process's part of a ledger.
+pub(crate) struct Account {
+    books: &'static Books,
+    slot: Option<&'static Slot>,
+    process: u64,
+}
+
+impl Account {
+    pub fn add(&self, counter: Counter, amount: usize) {
+        self.books.counters[counter as usize].fetch_add(amount as u64, Relaxed);
+    }
+
+    pub fn count(&self, counter: Counter) -> u64 {
+        self.books.counters[counter as usize].load(Relaxed)
+    }
+
+    /// Tells the others what this process holds, and returns what they do.
+    pub fn exchange(&self, own: Holding) -> Holdings {
+        self.slot.inspect(|slot| slot.write(own));
+        let others = self.books.sum(Some(self.process));
+        let total = (others.resident_bytes + own.resident_bytes) as u64;
+        if total > self.books.peak_resident_bytes.load(Relaxed) {
+            self.books.peak_resident_bytes.fetch_max(total, Relaxed);
+        }
+        others
+    }
+
+    /// Returns true once for the whole tree.
+    pub fn is_first_to_warn(&self) -> bool {
+        !self.slot.is_some_and(|slot| slot.is_superseded.load(Relaxed))
+            && !self.books.has_warned.swap(true, Relaxed)
+    }
+}

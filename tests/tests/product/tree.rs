@@ -1,0 +1,94 @@
+//! One budget for a whole process tree.
+
+use crate::harness::{Ended, LINKED, MIB, PLAIN, SLACK, both, pagewell, run};
+
+#[track_caller]
+fn assert_tree_within(budget_mib: u64, ended: Ended) {
+    let peak = ended.tree_bytes.iter().max().unwrap();
+    assert!(
+        (budget_mib * MIB / 2..=budget_mib * MIB + SLACK).contains(peak),
+        "the tree held {} MiB",
+        peak / MIB
+    );
+}
+
+#[test]
+fn programs_that_run_side_by_side_share_the_budget() {
+    require!(paging);
+    let script = format!(
+        "{PLAIN} scan & {PLAIN} model & (exec 3>&- 4>&-; {PLAIN} scan) & {LINKED} scan; wait"
+    );
+    let ended = pagewell("run --memory 96M -- sh -c").args([script]).watch_tree().finish().passed();
+    assert_eq!(ended.stdout, "passed\n".repeat(4));
+    assert_tree_within(96, ended);
+}
+
+#[test]
+fn forked_workers_share_the_budget() {
+    require!(paging);
+    for job in both("96M", "workers") {
+        let mut ended = job.watch_tree().finish().passed();
+        // Shared pages are copied before they can leave, so just after a fork the tree may be over.
+        ended.tree_bytes.sort_unstable();
+        let highest = ended.tree_bytes.split_off(ended.tree_bytes.len() * 4 / 5);
+        assert!(highest.iter().all(|&bytes| bytes < 2 * 96 * MIB), "{highest:?}");
+        assert_tree_within(96, ended);
+    }
+}
+
+#[test]
+fn pages_that_a_fork_shares_count_once() {
+    require!(paging);
+    let ended = run("--memory 128M --stats /dev/stdout", "readers").finish().quietly();
+    assert!(ended.stdout.starts_with("passed") && ended.json()["written_bytes"] == 0, "{ended:#?}");
+}
+
+#[test]
+fn an_idle_process_gives_way_and_a_killed_one_gives_its_share_back() {
+    require!(paging);
+    // `pause` takes half of the budget and waits. `settle` then needs 160 of its 200 MiB.
+    for between in [":", "kill -9 $!"] {
+        let script = format!(
+            "cd $PAGEWELL_SPILL_DIR; mkfifo in out; {PLAIN} pause <in >out & exec 3>in 4<out; rm in out; read ready <&4
+             {between}; {PLAIN} settle"
+        );
+        let ended = pagewell("run --memory 200M -- sh -c")
+            .args([script + "; exec 3>&-; cat <&4 >/dev/null"])
+            .watch_tree()
+            .finish();
+        assert_tree_within(200, ended.passed());
+    }
+}
+
+#[test]
+fn a_linked_program_under_run_counts_once() {
+    require!(paging);
+    let ended = pagewell("run --memory 64M --stats /dev/stdout --")
+        .args([LINKED, "scan"])
+        .finish()
+        .quietly();
+    assert!(
+        (60..70).contains(&(ended.json()["peak_resident_bytes"].as_u64().unwrap() / MIB)),
+        "{ended:#?}"
+    );
+}
+
+#[test]
+fn the_ledger_is_removed_at_exit_or_by_the_next_tree() {
+    require!(paging);
+    let ledgers_of = |ended: &Ended| {
+        let name = ended.stdout.lines().next().unwrap();
+        std::fs::read_dir("/dev/shm")
+            .unwrap()
+            .flatten()
+            .filter(|entry| entry.file_name().to_string_lossy().contains(name))
+            .count()
+    };
+    let script = format!("echo $PAGEWELL_LEDGER; exec {PLAIN} pause");
+    let start = || pagewell("run --memory 16M -- sh -c").args([&script]).start();
+    let running = start();
+    running.wait_until(|| !running.files_in(None).is_empty());
+    running.signal(libc::SIGKILL);
+    let (killed, next) = (running.finish(), start().finish().passed());
+    assert_eq!([&killed, &next].map(ledgers_of), [0, 0]);
+}
