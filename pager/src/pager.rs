@@ -238,12 +238,11 @@ impl Pager {
     ///
     /// They are covered, and nothing needs their contents. The pager does not start meanwhile.
     pub unsafe fn discard(&self, memory: Memory) -> bool {
-        // SAFETY: the caller gives the contents up.
         if self.is_paging() {
-            self.ask(Request::Discard(memory))
-        } else {
-            unsafe { memory.discard() }.is_ok()
+            return self.ask(Request::Discard(memory));
         }
+        // SAFETY: the caller gives the contents up.
+        unsafe { memory.discard() }.is_ok()
     }
 
     /// Says that the kernel may go on reading pages without having pinned them, as after `vmsplice`.
