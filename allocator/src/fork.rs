@@ -51,8 +51,11 @@ pub(crate) fn register() {
 extern "C" fn prepare() {
     let (_books, heap, hooks) = (Books::enter(), heap(), HOOKS.get());
     hooks.inspect(|hooks| (hooks.lock)());
-    let outer_locks =
-        Box::new((lock(&DEFERRED), set::ALL_SETS.write().unwrap_or_else(PoisonError::into_inner)));
+    let outer_locks = Box::new((
+        lock(&crate::mapping::TABLE),
+        lock(&DEFERRED),
+        set::ALL_SETS.write().unwrap_or_else(PoisonError::into_inner),
+    ));
     let held = heap.pager.hold();
     hooks.inspect(|hooks| (hooks.touch)());
     // The pager still runs, since a thread that holds one of these may be waiting for it.

@@ -17,6 +17,7 @@ mod cache;
 mod fork;
 mod global;
 mod heap;
+mod mapping;
 mod pinned;
 mod raw;
 mod set;
@@ -47,5 +48,11 @@ pub mod internal {
     pub use crate::raw::*;
     pub use crate::start::{defer_start, start_now};
     pub use crate::thread::Books;
+    pub use rustix::io::Errno;
+    pub use rustix::mm::ProtFlags;
+    /// What stands behind `mmap` and its relatives.
+    pub mod mapping {
+        pub use crate::mapping::*;
+    }
     pub use pagewell_pager::{Memory, fatal, system_page_bytes};
 }

@@ -4,15 +4,13 @@
 
 use std::ptr;
 
-use pagewell_pager::Memory;
-
 use crate::cache::Cache;
 use crate::global::Allocator;
 use crate::heap::class::Class;
 use crate::heap::directory::Kind;
-use crate::heap::{invalid_pointer, lock};
+use crate::heap::invalid_pointer;
 use crate::pinned::{self, Pinned};
-use crate::start::{DEFERRED, heap, start, start_if_due};
+use crate::start::{heap, start, start_if_due};
 use crate::thread::{Books, Role, role};
 
 /// Allocates, or returns null. If `settings` are given, the first call starts the pager with them.
@@ -168,24 +166,6 @@ pub unsafe extern "C" fn reallocate(
         }
     }
     new
-}
-
-/// Whether all of `memory` lies in what has been used of the region.
-pub fn is_paged(memory: Memory) -> bool {
-    !Books::is_entered() && heap().pager.covers(memory)
-}
-
-/// Makes whole system pages of the region read as zeros. Returns whether it could.
-///
-/// # Safety
-///
-/// Nothing needs their contents.
-pub unsafe fn discard(memory: Memory) -> bool {
-    let _books = Books::enter();
-    // A pager that started meanwhile could evict the pages before the kernel has dropped them.
-    let _no_start = (!heap().pager.is_paging()).then(|| lock(&DEFERRED));
-    // SAFETY: the caller gives the contents up.
-    unsafe { heap().pager.discard(memory) }
 }
 
 /// Says that the kernel may go on reading pages of the heap without having pinned them.

@@ -33,6 +33,11 @@ pub(crate) fn heap() -> &'static Heap {
     HEAP.get().unwrap_or_else(reserve)
 }
 
+/// The heap, unless nothing has needed it yet.
+pub(crate) fn reserved_heap() -> Option<&'static Heap> {
+    HEAP.get()
+}
+
 #[cold]
 fn reserve() -> &'static Heap {
     let _books = Books::enter();

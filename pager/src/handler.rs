@@ -89,6 +89,7 @@ impl Handler {
             }
             Request::Relocate { from, to } => return self.engine.relocate(from, to),
             Request::Discard(memory) => return self.engine.clear(memory),
+            Request::Surrender(span) => self.engine.surrender(span),
             Request::Declare(set, attributes) => self.engine.declare(set, attributes),
             Request::CheckInvariants => self.engine.check_invariants(),
             Request::Hold => self.engine.hold(),

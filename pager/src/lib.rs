@@ -10,6 +10,7 @@ mod handler;
 mod keeper;
 mod ledger;
 mod mailbox;
+mod mappings;
 mod pager;
 mod policy;
 mod pool;

@@ -28,6 +28,7 @@ pub enum Request {
     },
     /// Makes whole system pages read as zeros.
     Discard(Memory),
+    Surrender(Span),
     Declare(SetId, Attributes),
     /// Keeps mapped pages mapped, until `Thaw`.
     Hold,

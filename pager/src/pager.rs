@@ -126,7 +126,7 @@ impl Pager {
     }
 
     /// Asks the handler, if there is one.
-    fn ask(&self, request: Request) -> bool {
+    pub(crate) fn ask(&self, request: Request) -> bool {
         self.is_paging() && matches!(self.mailbox.turn().ask(request), Reply::Done(true))
     }
 
@@ -212,7 +212,9 @@ impl Pager {
             self.early_pages.fetch_sub(span.pages(), Relaxed);
         }
         // Without a handler, nobody would sweep them later.
-        let discards = self.is_off.load(Acquire) && span.pages() >= DISCARDING_PAGES;
+        let discards = self.is_off.load(Acquire)
+            && span.pages() >= DISCARDING_PAGES
+            && self.has_all(self.memory_of(span));
         // SAFETY: the caller gives the contents up.
         let discarded = discards && unsafe { self.memory_of(span).discard() }.is_ok();
         for (chunk, pages) in span.parts() {
@@ -223,26 +225,6 @@ impl Pager {
                 false => self.region.list_freed(chunk),
             }
         }
-    }
-
-    /// Whether all of `memory` lies in what has been assigned.
-    pub fn covers(&self, memory: Memory) -> bool {
-        let opened = self.memory_of(self.region.opened());
-        opened.contains(memory.address)
-            && memory.bytes <= opened.address + opened.bytes - memory.address
-    }
-
-    /// Makes whole system pages read as zeros, wherever they are. Returns whether it could.
-    ///
-    /// # Safety
-    ///
-    /// They are covered, and nothing needs their contents. The pager does not start meanwhile.
-    pub unsafe fn discard(&self, memory: Memory) -> bool {
-        if self.is_paging() {
-            return self.ask(Request::Discard(memory));
-        }
-        // SAFETY: the caller gives the contents up.
-        unsafe { memory.discard() }.is_ok()
     }
 
     /// Says that the kernel may go on reading pages without having pinned them, as after `vmsplice`.

@@ -2,9 +2,9 @@
 #![allow(unsafe_code)]
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
 
-use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
+use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES, PageMask};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
@@ -27,6 +27,10 @@ pub(crate) struct Shared {
     /// A hint that touching a page may read the disk.
     pub spilled: AtomicBool,
     is_listed: AtomicBool,
+    /// It is the kernel's for good, and may have anything in it, or nothing.
+    is_surrendered: AtomicBool,
+    /// A hint of the pages that are not readable and writable, or not in use. They cannot move.
+    irregular: [AtomicU64; 2],
     /// The next in the list of chunks with freed pages: its number plus one, or zero.
     next_listed: AtomicU32,
 }
@@ -37,6 +41,7 @@ pub(crate) struct Region {
     /// Pages below this can be touched. Keeping the rest shut keeps it out of the kernel's accounts.
     open_pages: AtomicU32,
     first_listed: AtomicU32,
+    has_surrendered: AtomicBool,
     /// A pipe or a socket may refer to any page, so no frame can be filled with other contents.
     pub has_lent_pages: AtomicBool,
     /// Sets that have a new owner, so that their history means nothing.
@@ -67,6 +72,7 @@ impl Region {
             chunks,
             open_pages: AtomicU32::new(0),
             first_listed: AtomicU32::new(0),
+            has_surrendered: AtomicBool::new(false),
             has_lent_pages: AtomicBool::new(false),
             renewed,
         })
@@ -100,6 +106,85 @@ impl Region {
     pub fn page_at(&self, address: usize) -> Page {
         debug_assert!(self.memory.contains(address));
         Page(((address - self.memory.address) / PAGE_BYTES) as u32)
+    }
+
+    /// The pages that `memory` touches, as far as they are open.
+    pub fn span_of(&self, memory: Memory) -> Span {
+        let inside = self.memory_of(self.opened()).overlap(memory);
+        inside.map_or(Span::new(Page(0), 0), |inside| Span {
+            start: self.page_at(inside.address),
+            end: self.page_at(inside.end() - 1) + 1,
+        })
+    }
+
+    pub fn is_surrendered(&self, chunk: Chunk) -> bool {
+        self.chunks.get(chunk.0 as usize).is_some_and(|shared| shared.is_surrendered.load(Acquire))
+    }
+
+    pub fn surrender(&self, chunk: Chunk) {
+        let memory = self.memory_of(chunk.span(0..CHUNK_PAGES));
+        memory.advise(Advice::LinuxDoFork);
+        memory.advise(Advice::LinuxDoDump);
+        self.shared(chunk).is_surrendered.store(true, Release);
+        self.has_surrendered.store(true, Release);
+    }
+
+    /// Cuts `memory` into pieces, and says of each whether it is ours: in the region, and not surrendered.
+    pub fn pieces(&self, mut memory: Memory) -> impl Iterator<Item = (Memory, bool)> {
+        let mixed_until = if self.has_surrendered.load(Acquire) {
+            self.memory_of(self.opened()).end()
+        } else {
+            0
+        };
+        let is_ours = move |address| {
+            self.memory.contains(address) && !self.is_surrendered(self.page_at(address).chunk())
+        };
+        let next_border = move |address: usize| match address {
+            _ if address < self.memory.address => self.memory.address,
+            _ if address < mixed_until => (address + 1).next_multiple_of(CHUNK_BYTES),
+            _ if address < self.memory.end() => self.memory.end(),
+            _ => usize::MAX,
+        };
+        std::iter::from_fn(move || {
+            let kind = (memory.bytes > 0).then(|| is_ours(memory.address))?;
+            let mut end = next_border(memory.address);
+            while end < memory.end() && is_ours(end) == kind {
+                end = next_border(end);
+            }
+            let piece = memory.part(0, end.min(memory.end()) - memory.address);
+            memory = memory.after(piece.bytes);
+            Some((piece, kind))
+        })
+    }
+
+    /// All of it that is not surrendered.
+    pub fn own_pieces(&self) -> impl Iterator<Item = Memory> {
+        self.pieces(self.memory).filter_map(|(piece, is_ours)| is_ours.then_some(piece))
+    }
+
+    /// Advises all of it that is not surrendered.
+    pub fn advise(&self, advice: Advice) {
+        for piece in self.own_pieces() {
+            piece.advise(advice);
+        }
+    }
+
+    pub fn irregular(&self, chunk: Chunk) -> PageMask {
+        let [low, high] =
+            self.shared(chunk).irregular.each_ref().map(|half| u128::from(half.load(Relaxed)));
+        if self.is_surrendered(chunk) { PageMask::ALL } else { PageMask(high << 64 | low) }
+    }
+
+    pub fn set_irregular(&self, chunk: Chunk, pages: PageMask, is_irregular: bool) {
+        for (half, bits) in
+            self.shared(chunk).irregular.iter().zip([pages.0 as u64, (pages.0 >> 64) as u64])
+        {
+            if is_irregular {
+                half.fetch_or(bits, Relaxed)
+            } else {
+                half.fetch_and(!bits, Relaxed)
+            };
+        }
     }
 
     pub fn shared(&self, chunk: Chunk) -> &Shared {

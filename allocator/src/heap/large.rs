@@ -100,6 +100,22 @@ impl Heap {
         set: Option<SetId>,
     ) -> Option<Page> {
         let pages = large_pages(bytes).filter(|&pages| self.pager.admits(pages))?;
+        self.claim_large(pages, align, zeroed, set)
+    }
+
+    /// Allocates zeros for one of the program's mappings, whether or not they would all fit.
+    pub fn allocate_mapping(&self, bytes: usize) -> Option<Page> {
+        let shared_set = (bytes < LEAST_LARGE_BYTES).then_some(self.spaces[GROUPS - 1].set);
+        self.claim_large(large_pages(bytes)?, CHUNK_BYTES, true, shared_set)
+    }
+
+    fn claim_large(
+        &self,
+        pages: usize,
+        align: usize,
+        zeroed: bool,
+        set: Option<SetId>,
+    ) -> Option<Page> {
         let sets = set.map_or(LARGE_SETS, |set| set.0.into()..usize::from(set.0) + 1);
         let set = self.join_set(sets, u32::MAX)?;
         let Some(extent) = self.take_addresses(pages, pages, align.div_ceil(CHUNK_BYTES), set)
@@ -112,7 +128,7 @@ impl Heap {
         Some(extent.span.start)
     }
 
-    pub(super) fn free_large(&self, start: Page) {
+    pub fn free_large(&self, start: Page) {
         let set = self.pager.set_of(start);
         self.release_addresses(self.directory.remove(start));
         self.leave_set(set);
@@ -125,7 +141,7 @@ impl Heap {
     }
 
     /// Gives a large block another size without copying it, and returns where it is then.
-    pub(super) fn resize_large(&self, start: Page, bytes: usize, align: usize) -> Option<Page> {
+    pub fn resize_large(&self, start: Page, bytes: usize, align: usize) -> Option<Page> {
         let (old, pages, set) =
             (self.directory.extent(start), large_pages(bytes)?, self.pager.set_of(start));
         let in_place = self.resize_claim(old, pages, || {

@@ -83,7 +83,17 @@ impl Engine {
             .map_or(1, |step| step.unit_pages)
             .max(1 << attributes.page_order)
             .max(self.fill_pages(page));
-        Demand { page, block: page.block(unit), set, intent, trail, step }
+        Demand { page, block: self.regular_part(page.block(unit), page), set, intent, trail, step }
+    }
+
+    /// The pages of `block` around `page` that can leave again, and `page` in any case.
+    fn regular_part(&self, block: Span, page: Page) -> Span {
+        let regular = block.mask() - self.region.irregular(page.chunk());
+        if regular.contains(page.position()) {
+            page.chunk().span(regular.stretch_at(page.position()))
+        } else {
+            page.block(1)
+        }
     }
 
     /// Looks back from `page`, across what is mapped, for a stream that goes in `direction`.
@@ -144,8 +154,10 @@ impl Engine {
     /// Returns false if the demand has to wait for the disk to make room.
     fn serve(&mut self, mut demand: Demand) -> bool {
         let Demand { page, set, intent, .. } = demand;
-        if self.table.run_at(page).is_some_and(|id| self.table[id].is_mapped()) {
-            // Another thread's fault brought it in, and woke this one too.
+        if self.region.is_surrendered(page.chunk())
+            || self.table.run_at(page).is_some_and(|id| self.table[id].is_mapped())
+        {
+            // Whatever brought it in has woken this thread too.
             return true;
         }
         while !self.missing(demand.block).is_empty()
@@ -259,8 +271,10 @@ impl Engine {
             else {
                 break;
             };
-            let (chunk, block) = (next.chunk(), next.block(step.unit_pages));
-            let live = self.region.shared(chunk).usage.live() & block.mask();
+            let (chunk, block) =
+                (next.chunk(), self.regular_part(next.block(step.unit_pages), next));
+            let live = self.region.shared(chunk).usage.live()
+                & (block.mask() - self.region.irregular(chunk));
             let missing = self.missing(block);
             if live.is_empty()
                 || self.region.set_of(chunk) != demand.set

@@ -21,22 +21,25 @@ impl Engine {
     /// Puts the region under this process's handler.
     pub fn attach(&mut self) -> Result<(), Errno> {
         // A child that bypasses the fork handlers gets no heap, rather than one with holes.
-        self.region.memory.advise(Advice::LinuxDontFork);
+        self.region.advise(Advice::LinuxDontFork);
         self.pool.register(&self.kernel.uffd)?;
-        self.kernel.uffd.register_for_faults(self.region.memory)?;
-        self.adopt()?;
+        // What a child touches is fresh, but a process can wait long for its first start.
+        let may_be_swapped = self.table.content_pages() == 0;
+        let region = self.region;
+        for piece in region.own_pieces() {
+            self.kernel.uffd.register_for_faults(piece)?;
+            self.adopt(region.span_of(piece), may_be_swapped)?;
+        }
         self.measure();
         self.update_capacity();
         Ok(())
     }
 
     /// Takes over the pages that were touched while there was no handler.
-    fn adopt(&mut self) -> Result<(), Errno> {
+    fn adopt(&mut self, mut left: Span, may_be_swapped: bool) -> Result<(), Errno> {
         let per_page = PAGE_BYTES / system_page_bytes();
         let mut residence = vec![0; SURVEY_PAGES * per_page];
-        // What a child touches is fresh, but a process can wait long for its first start.
-        let may_be_swapped = self.table.content_pages() == 0;
-        let mut left = self.region.opened();
+
         while left.pages() > 0 {
             let window = Span::new(left.start, left.pages().min(SURVEY_PAGES));
             left.start = window.end;
@@ -94,7 +97,7 @@ impl Engine {
         self.pool.shrink_spares(0);
         self.halve_share();
         self.kernel.uffd.quiet = true;
-        self.region.memory.advise(Advice::LinuxDoFork);
+        self.region.advise(Advice::LinuxDoFork);
         self.spill.before_fork()
     }
 
@@ -109,7 +112,7 @@ impl Engine {
     }
 
     pub fn thaw(&mut self) {
-        self.region.memory.advise(Advice::LinuxDontFork);
+        self.region.advise(Advice::LinuxDontFork);
         self.spill.after_fork_in_parent();
         (self.holding, self.kernel.uffd.quiet) = (false, false);
         self.kernel.uffd.wake(self.region.memory);

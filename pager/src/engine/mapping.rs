@@ -99,6 +99,14 @@ impl Engine {
         if std::mem::replace(&mut self.table[id].set, set) != set {
             self.policy.activate(id, set, span.pages());
         }
+        if self.table[id].is_mapped()
+            && !(span.mask() & self.region.irregular(span.start.chunk())).is_empty()
+            && self.set_apart(id)
+        {
+            // Its other pages are still mapped.
+            self.cool(id, passed);
+            return false;
+        }
         let mut is_known_clean = pristine;
         if let State::Mapped { mut huge, tracked } = self.table[id].state {
             let source = self.region.memory_of(span);
@@ -129,6 +137,39 @@ impl Engine {
             || !pristine && (span.mask() & self.table.stored(span.start.chunk())).is_empty();
         self.policy.cooled(id, passed, (is_dirty || is_known_clean).then_some(is_dirty));
         true
+    }
+
+    /// Splits a mapped run after its first pages that are all regular or all not, unless that is all of it.
+    fn set_apart(&mut self, id: RunId) -> bool {
+        let span = self.table[id].span;
+        let (irregular, first) = (self.region.irregular(span.start.chunk()), span.start.position());
+        let alike =
+            (if irregular.contains(first) { irregular } else { !irregular }).stretch_at(first).end
+                - first;
+        alike < span.pages() && {
+            self.stop_being_huge(id);
+            self.split(id, span.start + alike);
+            true
+        }
+    }
+
+    /// Makes a mapped huge page one that can be split. Returns false if it is pinned.
+    pub(super) fn break_up(&mut self, id: RunId) -> bool {
+        let is_protected = !self.region.irregular(self.table[id].span.start.chunk()).is_empty();
+        if is_protected {
+            self.stop_being_huge(id);
+        }
+        is_protected || self.cool(id, false)
+    }
+
+    fn stop_being_huge(&mut self, id: RunId) {
+        if let State::Mapped { huge: huge @ true, .. } = &mut self.table[id].state {
+            *huge = false;
+            self.region
+                .memory_of(self.table[id].span)
+                .part(0, PAGE_BYTES)
+                .advise(Advice::LinuxCold);
+        }
     }
 
     fn take_out(&mut self, source: Memory, frame: Memory) -> Result<(), Stopped> {

@@ -11,6 +11,7 @@ mod queue;
 mod reclaim;
 mod run;
 mod share;
+mod surrender;
 mod table;
 mod transfer;
 

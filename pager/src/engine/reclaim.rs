@@ -38,7 +38,7 @@ impl Engine {
     pub fn sweep(&mut self, chunk: Chunk) {
         let usage = &self.region.shared(chunk).usage;
         let freed = usage.freed();
-        if freed.is_empty() {
+        if freed.is_empty() || self.region.is_surrendered(chunk) {
             return;
         }
         let in_transit = self.table.select(chunk, |run| run.is_in_transit());
@@ -106,8 +106,9 @@ impl Engine {
             };
             let is_huge =
                 |id: &RunId| matches!(self.table[*id].state, State::Mapped { huge: true, .. });
-            let is_free_to_cut = whole_pages == CHUNK_PAGES
-                || self.table.run_at(page).filter(is_huge).is_none_or(|id| self.cool(id, false));
+            let is_free_to_cut = !self.region.is_surrendered(chunk)
+                && (whole_pages == CHUNK_PAGES
+                    || self.table.run_at(page).filter(is_huge).is_none_or(|id| self.break_up(id)));
             is_done &= match (is_free_to_cut, whole_pages) {
                 (true, 1..) => self.discard(chunk, Span::new(page, whole_pages).mask()),
                 (true, 0) => self.clear_part(page, left.part(0, bytes)),
@@ -148,6 +149,9 @@ impl Engine {
         let pairs = from.parts().zip(targets).map(|((from, _), (to, _))| (from, to));
         let mut moves = Vec::new();
         for (from, to) in pairs {
+            if self.region.is_surrendered(from) || self.region.is_surrendered(to) {
+                return false;
+            }
             let mapped = self.table.select(from, |run| run.is_mapped());
             let mut left = mapped;
             while let Some(id) = self.table.next_run(from, &mut left) {

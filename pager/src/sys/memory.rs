@@ -64,6 +64,17 @@ impl Memory {
         self.part(offset, self.bytes - offset)
     }
 
+    /// The address after its last byte.
+    pub fn end(self) -> usize {
+        self.address + self.bytes
+    }
+
+    /// What it has in common with `other`, unless that is nothing.
+    pub fn overlap(self, other: Self) -> Option<Self> {
+        let (address, end) = (self.address.max(other.address), self.end().min(other.end()));
+        (address < end).then(|| Self { address, bytes: end - address })
+    }
+
     /// Whether `address` lies in it.
     pub fn contains(self, address: usize) -> bool {
         address.wrapping_sub(self.address) < self.bytes
@@ -77,6 +88,7 @@ impl Memory {
             LinuxHugepage
                 | LinuxNoHugepage
                 | LinuxDontDump
+                | LinuxDoDump
                 | LinuxDontFork
                 | LinuxDoFork
                 | LinuxCold

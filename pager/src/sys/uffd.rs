@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use linux_raw_sys::general::*;
 use linux_raw_sys::ioctl::{
-    UFFDIO_API, UFFDIO_COPY, UFFDIO_REGISTER, UFFDIO_WAKE, UFFDIO_WRITEPROTECT,
+    UFFDIO_API, UFFDIO_COPY, UFFDIO_REGISTER, UFFDIO_UNREGISTER, UFFDIO_WAKE, UFFDIO_WRITEPROTECT,
 };
 use pagewell_store::PAGE_BYTES;
 use rustix::fs::{self, Mode, OFlags};
@@ -116,6 +116,12 @@ impl Uffd {
     /// Lets pages be moved to `memory`, which stays ordinary memory.
     pub fn register_for_moves(&self, memory: Memory) -> Result<(), Errno> {
         self.register(memory, REGISTER_MODE_WP)
+    }
+
+    /// Makes `memory` ordinary memory again, and wakes the threads that wait there.
+    pub fn unregister(&self, memory: Memory) -> Result<(), Errno> {
+        // SAFETY: the request takes this type, and changes no contents.
+        unsafe { ioctl(self.as_fd(), UFFDIO_UNREGISTER, &mut range_of(memory)) }.map(drop)
     }
 
     fn register(&self, memory: Memory, mode: u64) -> Result<(), Errno> {

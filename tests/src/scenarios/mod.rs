@@ -2,6 +2,7 @@ mod allocation;
 mod failure;
 mod fork;
 mod malloc;
+mod mappings;
 mod sets;
 mod system;
 mod threads;
@@ -14,6 +15,7 @@ pub const ALL: &[Scenarios] = &[
     failure::ALL,
     fork::ALL,
     malloc::ALL,
+    mappings::ALL,
     sets::ALL,
     system::ALL,
     threads::ALL,

@@ -82,6 +82,17 @@ fn discarded_and_spliced_pages_keep_the_kernels_meaning() {
 }
 
 #[test]
+fn mappings_agree_with_their_model_and_with_the_kernel() {
+    require!(paging);
+    for scenario in ["mappings", "reservation", "remap", "odd-mappings"] {
+        crate::harness::Job::new(crate::harness::PLAIN.as_ref()).args([scenario]).finish().passed();
+        for budget in [24, 48] {
+            run(&format!("--memory {budget}M"), scenario).finish().passed().within(budget);
+        }
+    }
+}
+
+#[test]
 fn more_threads_than_pages_make_progress() {
     require!(paging);
     assert!(run("--memory 16M", "crowd").finish().stdout.ends_with("passed\n"));

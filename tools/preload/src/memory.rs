@@ -1,40 +1,184 @@
-//! Calls that change memory behind the pager's back.
+//! Calls that map, unmap or advise memory. Whatever does not concern the region goes to the kernel.
 
 use std::ffi::{c_int, c_long, c_uint, c_void};
 
-use pagewell::internal::{Memory, discard, is_paged, lend_pages, system_page_bytes};
+use libc::{
+    MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_NORESERVE, MAP_POPULATE, MAP_PRIVATE, off_t,
+};
+use pagewell::internal::{Errno, Memory, ProtFlags, lend_pages, mapping, system_page_bytes};
+
+use crate::set_errno;
+
+type Outcome = Result<usize, Errno>;
+
+/// `bytes` as whole system pages, unless the kernel would refuse that length.
+fn whole(bytes: usize) -> Option<usize> {
+    bytes.checked_next_multiple_of(system_page_bytes()).filter(|&bytes| bytes > 0)
+}
+
+/// The pages that a call names, if some are in the region and the kernel would not refuse them.
+fn in_region(start: *mut c_void, bytes: usize) -> Option<Memory> {
+    let memory = Memory { address: start as usize, bytes: whole(bytes)? };
+    let is_valid = memory.address.is_multiple_of(system_page_bytes())
+        && memory.address.checked_add(memory.bytes).is_some();
+    (is_valid && mapping::touches_region(memory)).then_some(memory)
+}
+
+/// # Safety
+///
+/// The call is sound with these arguments.
+unsafe fn kernel<const N: usize>(call: c_long, arguments: [usize; N]) -> Outcome {
+    let [a, b, c, d, e, f] =
+        std::array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
+    // SAFETY: the caller vouches for the call.
+    match unsafe { libc::syscall(call, a, b, c, d, e, f) } {
+        -1 => Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::INVAL)),
+        result => Ok(result as usize),
+    }
+}
+
+/// The C way: all bits set, and the error in `errno`.
+fn report(outcome: Outcome) -> usize {
+    outcome.inspect_err(|error| set_errno(error.raw_os_error())).unwrap_or(usize::MAX)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mmap(
+    start: *mut c_void,
+    bytes: usize,
+    access: c_int,
+    flags: c_int,
+    file: c_int,
+    offset: off_t,
+) -> *mut c_void {
+    let fixing = flags & (MAP_FIXED | MAP_FIXED_NOREPLACE);
+    let is_plain = flags & !(fixing | MAP_NORESERVE | MAP_POPULATE) == MAP_PRIVATE | MAP_ANONYMOUS
+        && offset == 0;
+    let protection = ProtFlags::from_bits_retain(access as u32);
+    // SAFETY: here and below, the program vouches for the arguments.
+    let ask = |flags: c_int| unsafe {
+        kernel(libc::SYS_mmap, [start as _, bytes, access as _, flags as _, file as _, offset as _])
+    };
+    let outcome = match (fixing != 0).then(|| in_region(start, bytes)).flatten() {
+        Some(memory) if fixing == MAP_FIXED || mapping::is_hole(memory) => match is_plain {
+            // SAFETY: as above.
+            true => unsafe { mapping::map_over(memory, protection) }.map(|()| memory.address),
+            false => mapping::surrender(memory).and_then(|()| ask(flags & !fixing | MAP_FIXED)),
+        },
+        _ => {
+            let bytes = whole(bytes).filter(|_| is_plain && fixing == 0);
+            bytes
+                .and_then(|bytes| mapping::map(bytes, protection, flags & MAP_NORESERVE != 0))
+                .unwrap_or_else(|| ask(flags))
+        }
+    };
+    report(outcome) as _
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mmap64(
+    start: *mut c_void,
+    bytes: usize,
+    access: c_int,
+    flags: c_int,
+    file: c_int,
+    offset: off_t,
+) -> *mut c_void {
+    // SAFETY: it is another name of `mmap`.
+    unsafe { mmap(start, bytes, access, flags, file, offset) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn munmap(start: *mut c_void, bytes: usize) -> c_int {
+    // SAFETY: the program vouches for the arguments.
+    report(unsafe {
+        match in_region(start, bytes) {
+            Some(memory) => mapping::unmap(memory).map(|()| 0),
+            None => kernel(libc::SYS_munmap, [start as _, bytes]),
+        }
+    }) as _
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mprotect(start: *mut c_void, bytes: usize, access: c_int) -> c_int {
+    report(match in_region(start, bytes) {
+        Some(memory) => {
+            mapping::protect(memory, ProtFlags::from_bits_retain(access as u32)).map(|()| 0)
+        }
+        // SAFETY: the program vouches for the arguments.
+        None => unsafe { kernel(libc::SYS_mprotect, [start as _, bytes, access as _]) },
+    }) as _
+}
+
+/// C declares `target` as an optional argument. It arrives in the same register either way.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mremap(
+    start: *mut c_void,
+    old_bytes: usize,
+    bytes: usize,
+    flags: c_int,
+    target: *mut c_void,
+) -> *mut c_void {
+    let target = if flags & (libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP) == 0 {
+        std::ptr::null_mut()
+    } else {
+        target
+    };
+    let (old, new) = (
+        in_region(start, old_bytes),
+        in_region(target, bytes).filter(|_| flags & libc::MREMAP_FIXED != 0),
+    );
+    let simple = old.zip(whole(bytes)).filter(|_| flags & !libc::MREMAP_MAYMOVE == 0);
+    // SAFETY: the program vouches for the arguments.
+    report(unsafe {
+        simple.and_then(|(old, bytes)| mapping::remap(old, bytes, flags != 0)).unwrap_or_else(
+            || {
+                old.into_iter().chain(new).try_for_each(mapping::surrender)?;
+                kernel(libc::SYS_mremap, [start as _, old_bytes, bytes, flags as _, target as _])
+            },
+        )
+    }) as _
+}
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) -> c_int {
-    let address = start as usize;
-    let pages = bytes
-        .checked_next_multiple_of(system_page_bytes())
-        .filter(|_| address.is_multiple_of(system_page_bytes()));
-    let is_done = pages
-        .map(|bytes| Memory { address, bytes })
-        .filter(|&memory| is_paged(memory))
-        .is_some_and(|memory| match advice {
-            // The pager chooses the size of pages. The advice would only cut its mapping into pieces.
-            libc::MADV_HUGEPAGE | libc::MADV_NOHUGEPAGE => true,
-            // SAFETY: the program gives the contents up.
-            libc::MADV_DONTNEED | libc::MADV_DONTNEED_LOCKED | libc::MADV_FREE => unsafe {
-                discard(memory)
-            },
-            _ => false,
-        });
+    use libc::{MADV_COLD, MADV_DONTNEED, MADV_DONTNEED_LOCKED, MADV_FREE, MADV_PAGEOUT};
+    /// From Linux 6.1 on.
+    const MADV_COLLAPSE: c_int = 25;
+    /// Guard pages without a mapping of their own, from Linux 6.13 on.
+    const MADV_GUARD_INSTALL: c_int = 102;
     // SAFETY: the program vouches for the arguments.
-    if is_done {
-        0
-    } else {
-        unsafe { libc::syscall(libc::SYS_madvise, start, bytes, c_long::from(advice)) as c_int }
-    }
+    let ask = |memory: Memory| {
+        unsafe { kernel(libc::SYS_madvise, [memory.address, memory.bytes, advice as _]) }.map(drop)
+    };
+    let outcome = match (in_region(start, bytes), advice) {
+        // SAFETY: the program gives the contents up.
+        (Some(memory), MADV_DONTNEED | MADV_DONTNEED_LOCKED | MADV_FREE) => unsafe {
+            mapping::discard(memory, ask)
+        },
+        (Some(memory), libc::MADV_DONTFORK | libc::MADV_WIPEONFORK | MADV_GUARD_INSTALL) => {
+            mapping::surrender(memory).and_then(|()| ask(memory))
+        }
+
+        // These would cut the region into pieces, or change its pages, for what the pager decides itself.
+        (
+            Some(memory),
+            libc::MADV_NORMAL..=libc::MADV_SEQUENTIAL
+            | libc::MADV_DOFORK..=libc::MADV_DODUMP
+            | MADV_COLLAPSE
+            | MADV_COLD
+            | MADV_PAGEOUT,
+        ) => mapping::advise_surrendered(memory, ask),
+        _ => ask(Memory { address: start as usize, bytes }),
+    };
+    report(outcome.map(|()| 0)) as _
 }
 
 /// Locks pages as they are touched. Locking them all now would fill every reserved range.
 #[unsafe(no_mangle)]
 extern "C" fn mlockall(flags: c_int) -> c_int {
     // SAFETY: the call takes flags alone.
-    unsafe { libc::syscall(libc::SYS_mlockall, flags | libc::MCL_ONFAULT) as c_int }
+    report(unsafe { kernel(libc::SYS_mlockall, [(flags | libc::MCL_ONFAULT) as _]) }) as _
 }
 
 /// The pipe refers to the pages themselves, without pinning them.
@@ -47,7 +191,7 @@ unsafe extern "C" fn vmsplice(
 ) -> isize {
     lend_pages();
     // SAFETY: the program vouches for the arguments.
-    unsafe { libc::syscall(libc::SYS_vmsplice, pipe, parts, count, flags) as isize }
+    report(unsafe { kernel(libc::SYS_vmsplice, [pipe as _, parts as _, count, flags as _]) }) as _
 }
 
 /// So does a socket that sends without copying.
@@ -63,5 +207,7 @@ unsafe extern "C" fn setsockopt(
         lend_pages();
     }
     // SAFETY: the program vouches for the arguments.
-    unsafe { libc::syscall(libc::SYS_setsockopt, socket, level, name, value, bytes) as c_int }
+    report(unsafe {
+        kernel(libc::SYS_setsockopt, [socket as _, level as _, name as _, value as _, bytes as _])
+    }) as _
 }

@@ -48,7 +48,7 @@ pub fn environment(config: &Config, tree: &Tree) -> Result<Vec<(&'static str, Op
             config.spell(setting)?.filter(|_| setting != Setting::Stats),
         ));
     }
-    // CPython would take the memory of its small objects from `mmap`, which is not paged.
+    // CPython's own arenas would each lie in a chunk apart, where no stream is seen and no huge page fits.
     variables
         .push(("PYTHONMALLOC", Some(std::env::var_os("PYTHONMALLOC").unwrap_or("malloc".into()))));
     Ok(variables)

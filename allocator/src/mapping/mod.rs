@@ -1,0 +1,274 @@
+//! Anonymous memory that a program maps for itself, served from the region.
+//!
+//! Each mapping is a large block. Unmapping a part discards it and takes all access away, so the
+//! region never has a hole. For what the pager cannot do, such as a file mapped over a part, it
+//! surrenders those chunks to the kernel for good, and the call then goes there.
+//!
+//! All ranges are whole system pages.
+
+mod table;
+
+use std::sync::Mutex;
+
+use pagewell_pager::{CHUNK_BYTES, Memory};
+use rustix::io::Errno;
+use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
+
+use crate::heap::large::large_pages;
+use crate::heap::{Heap, lock};
+use crate::start::{DEFERRED, heap, start_if_due};
+use crate::thread::Books;
+use table::Table;
+
+/// Smaller mappings are left to the kernel. They hold keys, guards and counters, not data.
+const LEAST_BYTES: usize = 64 << 10;
+/// So are larger reservations, since each chunk of the region costs 64 bytes.
+const MOST_RESERVED_BYTES: usize = 256 << 30;
+const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+
+pub(crate) static TABLE: Mutex<Table> = Mutex::new(Table::new());
+
+/// Whether any of `memory` lies in the region. If not, a call on it goes to the kernel.
+pub fn touches_region(memory: Memory) -> bool {
+    crate::start::reserved_heap().is_some_and(|heap| heap.region.overlap(memory).is_some())
+}
+
+/// Maps zeros anywhere. Returns nothing if that is left to the kernel.
+///
+/// One that is only a `reservation` need not fit in the budget and the spill files.
+pub fn map(bytes: usize, access: ProtFlags, reservation: bool) -> Option<Result<usize, Errno>> {
+    let reservation = reservation || !access.contains(ProtFlags::WRITE);
+    if Books::is_entered()
+        || bytes < LEAST_BYTES
+        || !READ_WRITE.contains(access)
+        || reservation && bytes > MOST_RESERVED_BYTES
+    {
+        return None;
+    }
+    let _books = Books::enter();
+    start_if_due(bytes);
+    let heap = heap();
+    if !reservation && !large_pages(bytes).is_some_and(|pages| heap.pager.admits(pages)) {
+        return Some(Err(Errno::NOMEM));
+    }
+    let mut table = lock(&TABLE);
+    let start = heap.allocate_mapping(bytes).or_else(|| {
+        free_expired(heap, &mut table, true);
+        heap.allocate_mapping(bytes)
+    })?;
+    let block = heap.pager.memory_of(heap.directory.extent(start).span);
+    table.insert(block, bytes);
+    // The rest is not shut, since each change of access costs one of the kernel's mappings.
+    heap.pager.note_access(block.after(bytes), false);
+    let result = if access == READ_WRITE { Ok(()) } else { protect(block.part(0, bytes), access) };
+    Some(result.map(|()| block.address).inspect_err(|_| table.mark(block, false)))
+}
+
+/// Changes what can be done with `memory`. It takes no lock, since signal handlers call it.
+pub fn protect(memory: Memory, access: ProtFlags) -> Result<(), Errno> {
+    // SAFETY: only the program refers to this memory, and it has asked for the change.
+    unsafe {
+        mm::mprotect(
+            memory.pointer().cast(),
+            memory.bytes,
+            MprotectFlags::from_bits_retain(access.bits()),
+        )
+    }?;
+    heap().pager.note_access(memory, access == READ_WRITE);
+    Ok(())
+}
+
+/// Makes `memory` read as zeros, with this access.
+///
+/// # Safety
+///
+/// Nothing needs its contents.
+unsafe fn renew(heap: &Heap, memory: Memory, access: ProtFlags) -> Result<(), Errno> {
+    heap.pager.pieces(memory).try_for_each(|(piece, is_ours)| {
+        // SAFETY: the caller gives the contents up.
+        unsafe {
+            if is_ours {
+                return discard_ours(heap, piece).and_then(|()| protect(piece, access));
+            }
+            mm::mmap_anonymous(
+                piece.pointer().cast(),
+                piece.bytes,
+                access,
+                MapFlags::PRIVATE | MapFlags::FIXED,
+            )
+            .map(drop)
+        }
+    })
+}
+
+/// # Safety
+///
+/// Nothing needs the contents of `memory`, which is one of the pager's pieces.
+unsafe fn discard_ours(heap: &Heap, memory: Memory) -> Result<(), Errno> {
+    // A pager that started meanwhile could evict the pages before the kernel has dropped them.
+    let _no_start = (!heap.pager.is_paging()).then(|| lock(&DEFERRED));
+    // SAFETY: the caller gives the contents up.
+    unsafe { heap.pager.discard(memory) }.then_some(()).ok_or(Errno::INVAL)
+}
+
+/// Does `advise`, which drops contents, on what is the kernel's of `memory`, and the same on the rest.
+///
+/// # Safety
+///
+/// Nothing needs the contents.
+pub unsafe fn discard(
+    memory: Memory,
+    advise: impl Fn(Memory) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    if Books::is_entered() {
+        return advise(memory);
+    }
+    let (_books, heap) = (Books::enter(), heap());
+    // SAFETY: the caller gives the contents up.
+    heap.pager.pieces(memory).try_for_each(|(piece, is_ours)| {
+        if is_ours { unsafe { discard_ours(heap, piece) } } else { advise(piece) }
+    })
+}
+
+/// Does `advise` on what is the kernel's of `memory`, and nothing on the rest.
+pub fn advise_surrendered(
+    memory: Memory,
+    advise: impl Fn(Memory) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    heap()
+        .pager
+        .pieces(memory)
+        .try_for_each(|(piece, is_ours)| if is_ours { Ok(()) } else { advise(piece) })
+}
+
+/// Unmaps `memory`.
+///
+/// # Safety
+///
+/// Nothing uses it any more.
+pub unsafe fn unmap(memory: Memory) -> Result<(), Errno> {
+    // A signal handler has interrupted the allocator. Leaking is all that can be done safely.
+    if Books::is_entered() {
+        return Ok(());
+    }
+    let (_books, heap) = (Books::enter(), heap());
+    // SAFETY: the caller gives it up.
+    unsafe { unmap_in(heap, &mut lock(&TABLE), memory) }
+}
+
+/// # Safety
+///
+/// As for [`unmap`].
+unsafe fn unmap_in(heap: &Heap, table: &mut Table, memory: Memory) -> Result<(), Errno> {
+    // SAFETY: the caller gives it up. What lies in the region and in no block is not the program's.
+    unsafe {
+        for (piece, is_ours) in heap.pager.pieces(memory) {
+            if !is_ours {
+                mm::munmap(piece.pointer().cast(), piece.bytes)?;
+                continue;
+            }
+            for (_, part) in table.parts_of(piece) {
+                let _ = mm::munlock(part.pointer().cast(), part.bytes);
+                renew(heap, part, ProtFlags::empty())?;
+            }
+        }
+    }
+    table.mark(memory, false);
+    free_expired(heap, table, false);
+    Ok(())
+}
+
+fn free_expired(heap: &Heap, table: &mut Table, all: bool) {
+    while let Some(block) = table.take_expired(all) {
+        // One with a surrendered chunk is never used again, since the kernel may put anything there.
+        if heap.pager.has_all(block) && protect(block, READ_WRITE).is_ok() {
+            heap.free_large(heap.page_at(block.address));
+        }
+    }
+}
+
+/// Whether a program can map over `memory`: it must not land on addresses that the heap may hand out.
+fn is_the_programs(heap: &Heap, memory: Memory) -> Result<(), Errno> {
+    heap.pager
+        .pieces(memory)
+        .all(|(piece, is_ours)| !is_ours || heap.pager.is_claimed(piece))
+        .then_some(())
+        .ok_or(Errno::NOMEM)
+}
+
+/// Whether `memory` was mapped by the program, and is not any more.
+pub fn is_hole(memory: Memory) -> bool {
+    !Books::is_entered() && {
+        let _books = Books::enter();
+        lock(&TABLE).is_hole(memory) && heap().pager.has_all(memory)
+    }
+}
+
+/// Maps zeros over `memory`.
+///
+/// # Safety
+///
+/// Nothing needs its contents.
+pub unsafe fn map_over(memory: Memory, access: ProtFlags) -> Result<(), Errno> {
+    let (_books, heap) = (Books::enter(), heap());
+    let mut table = lock(&TABLE);
+    is_the_programs(heap, memory)?;
+    table.mark(memory, true);
+    // SAFETY: the caller gives the contents up.
+    unsafe { renew(heap, memory, access) }
+}
+
+/// Leaves the chunks of `memory` to the kernel for good, with their contents.
+pub fn surrender(memory: Memory) -> Result<(), Errno> {
+    let (_books, heap) = (Books::enter(), heap());
+    let mut table = lock(&TABLE);
+    is_the_programs(heap, memory)?;
+    // What happens to it is the kernel's business from now on.
+    table.mark(memory, true);
+    let _no_start = (!heap.pager.is_paging()).then(|| lock(&DEFERRED));
+    heap.pager.surrender(memory);
+    Ok(())
+}
+
+/// Gives a whole mapping another length without copying it, and returns where it is then.
+///
+/// Returns nothing if that is left to the kernel, after [`surrender`].
+///
+/// # Safety
+///
+/// Nothing uses the mapping meanwhile, nor its old address afterwards.
+pub unsafe fn remap(old: Memory, bytes: usize, may_move: bool) -> Option<Result<usize, Errno>> {
+    let (_books, heap) = (Books::enter(), heap());
+    start_if_due(bytes);
+    let mut table = lock(&TABLE);
+    if table.is_hole(old) && heap.pager.has_all(old) {
+        return Some(Err(Errno::FAULT));
+    }
+    if bytes <= old.bytes {
+        // SAFETY: the caller gives the end up.
+        let cut =
+            (bytes < old.bytes).then(|| unsafe { unmap_in(heap, &mut table, old.after(bytes)) });
+        return Some(cut.unwrap_or(Ok(())).map(|()| old.address));
+    }
+    let mut block = table
+        .block_of_exactly(old)
+        .filter(|&block| heap.pager.is_plain(old) && heap.pager.has_all(block))?;
+    if bytes > block.bytes {
+        if !may_move
+            || !large_pages(bytes - block.bytes).is_some_and(|pages| heap.pager.admits(pages))
+        {
+            return Some(Err(Errno::NOMEM));
+        }
+        // SAFETY: the end of the block is not mapped.
+        unsafe { renew(heap, block.after(old.bytes), READ_WRITE) }.ok()?;
+        let start = heap.resize_large(heap.page_at(block.address), bytes, CHUNK_BYTES)?;
+
+        block = heap.pager.memory_of(heap.directory.extent(start).span);
+    }
+    table.remove(old.address);
+    table.insert(block, bytes);
+    // SAFETY: this part was not mapped.
+    let result = unsafe { renew(heap, block.after(old.bytes), READ_WRITE) };
+    heap.pager.note_access(block.after(bytes), false);
+    Some(result.map(|()| block.address))
+}
