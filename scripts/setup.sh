@@ -4,16 +4,19 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
-# need PROGRAM PACKAGE: installs a Debian package unless the program is there.
-need() {
-    command -v "$1" >/dev/null && return
+install_package() {
     local as_root=()
     [ "$(id -u)" = 0 ] || as_root=(sudo)
-    echo "Installing the package $2, for $1" >&2
-    if ! { "${as_root[@]}" apt-get update -qq && "${as_root[@]}" apt-get install -y -qq "$2"; } >&2; then
-        echo "$1 is missing and could not be installed: install the package $2" >&2
+    echo "Installing the Debian package $1" >&2
+    if ! { "${as_root[@]}" apt-get update -qq && "${as_root[@]}" apt-get install -y -qq "$1"; } >&2; then
+        echo "That failed: install $1 or its equivalent, and try again" >&2
         exit 1
     fi
+}
+
+# need PROGRAM PACKAGE
+need() {
+    command -v "$1" >/dev/null || install_package "$2"
 }
 
 need cc build-essential

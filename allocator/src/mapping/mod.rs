@@ -124,9 +124,10 @@ pub unsafe fn discard(
         return advise(memory);
     }
     let (_books, heap) = (Books::enter(), heap());
-    // SAFETY: the caller gives the contents up.
-    heap.pager.pieces(memory).try_for_each(|(piece, is_ours)| {
-        if is_ours { unsafe { discard_ours(heap, piece) } } else { advise(piece) }
+    heap.pager.pieces(memory).try_for_each(|(piece, is_ours)| match is_ours {
+        // SAFETY: the caller gives the contents up.
+        true => unsafe { discard_ours(heap, piece) },
+        false => advise(piece),
     })
 }
 

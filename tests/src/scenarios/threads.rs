@@ -4,9 +4,14 @@ use std::sync::Barrier;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use crate::block::{MIB, PAGE_WORDS, filled, word};
+use crate::block::{MIB, PAGE_WORDS, check, crowd_out, filled, word};
 
-pub const ALL: super::Scenarios = &[("writers", writers), ("crowd", crowd)];
+pub const ALL: super::Scenarios = &[
+    ("writers", writers),
+    ("crowd", crowd),
+    ("thousands", thousands),
+    ("main-ends-first", main_ends_first),
+];
 
 /// A page is read, so that it comes in clean, and then written at any moment of its way out.
 fn writers() {
@@ -59,4 +64,34 @@ fn crowd() {
     thread::scope(|scope| {
         (0..THREADS as u64).for_each(|seed| drop(scope.spawn(move || work(seed))))
     });
+}
+
+/// Each thread leaves a block to the one that ends last.
+fn thousands() {
+    let all_started = Barrier::new(2000);
+    let work = |seed| {
+        let words = filled(40_000, seed);
+        all_started.wait();
+        words
+    };
+    thread::scope(|scope| {
+        let threads: Vec<_> = (0..2000).map(|seed| scope.spawn(move || work(seed))).collect();
+        threads
+            .into_iter()
+            .zip(0..)
+            .for_each(|(thread, seed)| check(&thread.join().unwrap(), seed));
+    });
+}
+
+/// The pager goes on after the main thread, whose `/proc` entries are then empty.
+fn main_ends_first() {
+    let words = filled(64 * MIB, 1);
+    thread::spawn(move || {
+        crowd_out();
+        check(&words, 1);
+        assert_eq!(super::fork::status_of(super::fork::fork(|| check(&words, 1))), 0);
+        println!("passed");
+        std::process::exit(0);
+    });
+    unsafe { libc::syscall(libc::SYS_exit, 0) };
 }

@@ -1,7 +1,8 @@
 //! Every byte comes back, within the budget.
 
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::ptr::null;
 
 use crate::harness::{MIB, both, folder, linked, run};
 
@@ -22,6 +23,7 @@ in_both_ways! {
     each_generation_of_a_fork_has_its_own_heap: "fork",
     a_fork_works_while_other_threads_page: "busy-fork",
     a_child_outlives_its_parent: "orphan",
+the_main_thread_may_end_first: "main-ends-first",
 a_child_can_start_threads: "threads-in-child",
 advice_does_not_keep_pages_in_memory: "advise",
     the_program_may_close_and_replace_every_descriptor: "close-all",
@@ -95,7 +97,9 @@ fn mappings_agree_with_their_model_and_with_the_kernel() {
 #[test]
 fn more_threads_than_pages_make_progress() {
     require!(paging);
-    assert!(run("--memory 16M", "crowd").finish().stdout.ends_with("passed\n"));
+    for scenario in ["crowd", "thousands"] {
+        assert!(run("--memory 16M", scenario).finish().stdout.ends_with("passed\n"));
+    }
 }
 
 #[test]
@@ -138,6 +142,38 @@ fn threads_do_the_io_where_io_uring_is_denied() {
     require!(paging);
     for scenario in ["writers", "fork"] {
         run("--memory 32M", scenario).deny(libc::SYS_io_uring_setup).finish().passed().within(32);
+    }
+}
+
+#[test]
+fn paging_needs_neither_huge_pages_nor_proc() {
+    require!(paging);
+    require!(root);
+    let without_huge_pages = || {
+        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) };
+        Ok(())
+    };
+    let without_proc = || {
+        let hidden = unsafe {
+            libc::unshare(libc::CLONE_NEWNS) == 0
+                && libc::mount(
+                    null(),
+                    c"/".as_ptr(),
+                    null(),
+                    libc::MS_REC | libc::MS_PRIVATE,
+                    null(),
+                ) == 0
+                && libc::mount(c"none".as_ptr(), c"/proc".as_ptr(), c"tmpfs".as_ptr(), 0, null())
+                    == 0
+        };
+        if hidden { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+    };
+    for take_away in [without_huge_pages, without_proc] {
+        for scenario in ["model", "fork"] {
+            let mut job = run("--memory 40M", scenario);
+            unsafe { job.command.pre_exec(take_away) };
+            job.finish().passed().within(40);
+        }
     }
 }
 

@@ -147,8 +147,8 @@ unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) ->
     const MADV_COLLAPSE: c_int = 25;
     /// Guard pages without a mapping of their own, from Linux 6.13 on.
     const MADV_GUARD_INSTALL: c_int = 102;
-    // SAFETY: the program vouches for the arguments.
     let ask = |memory: Memory| {
+        // SAFETY: the program vouches for the arguments.
         unsafe { kernel(libc::SYS_madvise, [memory.address, memory.bytes, advice as _]) }.map(drop)
     };
     let outcome = match (in_region(start, bytes), advice) {
