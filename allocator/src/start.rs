@@ -100,16 +100,16 @@ pub(crate) fn start_if_due(bytes: usize) {
     }
 }
 
-/// Starts a deferred pager, unless another thread is doing so.
+/// Starts a deferred pager, or waits for the thread that is doing so.
 #[cold]
 pub fn start_now() {
     let _books = Books::enter();
     if OWNER.load(Relaxed) == std::process::id()
-        && let Ok(mut deferred) = DEFERRED.try_lock()
+        && let mut deferred = lock(&DEFERRED)
         && let Some((config, tree, threads)) = deferred.take()
     {
-        IS_DEFERRED.store(false, Relaxed);
         warn_of(heap().pager.start(config, tree, threads));
+        IS_DEFERRED.store(false, Relaxed);
     }
 }
 

@@ -7,6 +7,11 @@ use crate::mailbox::Request;
 use crate::pager::Pager;
 use crate::sys::memory::Memory;
 
+fn whole_pages(memory: Memory) -> Memory {
+    let address = memory.address.next_multiple_of(PAGE_BYTES);
+    Memory { address, bytes: memory.end().saturating_sub(address) / PAGE_BYTES * PAGE_BYTES }
+}
+
 impl Pager {
     /// Cuts `memory` into pieces, and says of each whether it is ours: in the region, and not surrendered.
     pub fn pieces(&self, memory: Memory) -> impl Iterator<Item = (Memory, bool)> {
@@ -30,16 +35,17 @@ impl Pager {
     /// Takes in whether `memory` is `plain`: in use, readable and writable. Other pages are not brought
     /// in with their neighbours, since they could not leave again. It takes no lock.
     pub fn note_access(&self, memory: Memory, plain: bool) {
+        // A page that is only partly plain cannot move.
+        let memory = if plain { whole_pages(memory) } else { memory };
         self.region
             .span_of(memory)
             .parts()
             .for_each(|(chunk, pages)| self.region.set_irregular(chunk, pages, !plain));
     }
 
-    /// Whether `memory` is plain, apart from a last page that it only reaches into.
+    /// Whether `memory` is plain, apart from the pages that it only reaches into.
     pub fn is_plain(&self, memory: Memory) -> bool {
-        let whole_pages =
-            self.region.span_of(memory.part(0, memory.bytes - memory.bytes % PAGE_BYTES));
+        let whole_pages = self.region.span_of(whole_pages(memory));
         whole_pages.parts().all(|(chunk, pages)| (pages & self.region.irregular(chunk)).is_empty())
     }
 

@@ -17,7 +17,7 @@ use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
 use crate::heap::large::large_pages;
 use crate::heap::{Heap, lock};
 use crate::start::{DEFERRED, heap, start_if_due};
-use crate::thread::Books;
+use crate::thread::{Books, Role, role};
 use table::Table;
 
 /// Smaller mappings are left to the kernel. They hold keys, guards and counters, not data.
@@ -30,7 +30,9 @@ pub(crate) static TABLE: Mutex<Table> = Mutex::new(Table::new());
 
 /// Whether any of `memory` lies in the region. If not, a call on it goes to the kernel.
 pub fn touches_region(memory: Memory) -> bool {
-    crate::start::reserved_heap().is_some_and(|heap| heap.region.overlap(memory).is_some())
+    // The pager's own mappings may land where a chunk was surrendered, and must wait for nothing.
+    role() != Role::Pager
+        && crate::start::reserved_heap().is_some_and(|heap| heap.region.overlap(memory).is_some())
 }
 
 /// Maps zeros anywhere. Returns nothing if that is left to the kernel.
@@ -47,13 +49,21 @@ pub fn map(bytes: usize, access: ProtFlags, reservation: bool) -> Option<Result<
     }
     let _books = Books::enter();
     start_if_due(bytes);
-    let heap = heap();
+    map_in(heap(), &mut lock(&TABLE), bytes, access, reservation)
+}
+
+fn map_in(
+    heap: &Heap,
+    table: &mut Table,
+    bytes: usize,
+    access: ProtFlags,
+    reservation: bool,
+) -> Option<Result<usize, Errno>> {
     if !reservation && !large_pages(bytes).is_some_and(|pages| heap.pager.admits(pages)) {
         return Some(Err(Errno::NOMEM));
     }
-    let mut table = lock(&TABLE);
     let start = heap.allocate_mapping(bytes).or_else(|| {
-        free_expired(heap, &mut table, true);
+        free_expired(heap, table, true);
         heap.allocate_mapping(bytes)
     })?;
     let block = heap.pager.memory_of(heap.directory.extent(start).span);
@@ -120,9 +130,6 @@ pub unsafe fn discard(
     memory: Memory,
     advise: impl Fn(Memory) -> Result<(), Errno>,
 ) -> Result<(), Errno> {
-    if Books::is_entered() {
-        return advise(memory);
-    }
     let (_books, heap) = (Books::enter(), heap());
     heap.pager.pieces(memory).try_for_each(|(piece, is_ours)| match is_ours {
         // SAFETY: the caller gives the contents up.
@@ -175,6 +182,11 @@ unsafe fn unmap_in(heap: &Heap, table: &mut Table, memory: Memory) -> Result<(),
         }
     }
     table.mark(memory, false);
+    // Shutting an open rest beside it saves one of the kernel's mappings.
+    let rest = Memory { address: memory.end(), bytes: memory.end().wrapping_neg() % CHUNK_BYTES };
+    if rest.bytes > 0 && table.is_hole(rest) && heap.pager.has_all(rest) {
+        protect(rest, ProtFlags::empty())?;
+    }
     free_expired(heap, table, false);
     Ok(())
 }
@@ -224,14 +236,18 @@ pub fn surrender(memory: Memory) -> Result<(), Errno> {
     let (_books, heap) = (Books::enter(), heap());
     let mut table = lock(&TABLE);
     is_the_programs(heap, memory)?;
-    // What happens to it is the kernel's business from now on.
     table.mark(memory, true);
+    let address = memory.address - memory.address % CHUNK_BYTES;
+    let chunks = Memory { address, bytes: (memory.end() - address).next_multiple_of(CHUNK_BYTES) };
+    let ours = heap.pager.pieces(chunks).filter(|(_, is_ours)| *is_ours);
+    let holes: Vec<Memory> = ours.flat_map(|(piece, _)| table.holes_in(piece)).collect();
     let _no_start = (!heap.pager.is_paging()).then(|| lock(&DEFERRED));
     heap.pager.surrender(memory);
-    Ok(())
+    // SAFETY: the program has not mapped these, and from now on the kernel must know that.
+    holes.into_iter().try_for_each(|hole| unsafe { mm::munmap(hole.pointer().cast(), hole.bytes) })
 }
 
-/// Gives a whole mapping another length without copying it, and returns where it is then.
+/// Gives `old` another length, and returns where it is then. A whole mapping is not copied.
 ///
 /// Returns nothing if that is left to the kernel, after [`surrender`].
 ///
@@ -251,9 +267,22 @@ pub unsafe fn remap(old: Memory, bytes: usize, may_move: bool) -> Option<Result<
             (bytes < old.bytes).then(|| unsafe { unmap_in(heap, &mut table, old.after(bytes)) });
         return Some(cut.unwrap_or(Ok(())).map(|()| old.address));
     }
-    let mut block = table
-        .block_of_exactly(old)
-        .filter(|&block| heap.pager.is_plain(old) && heap.pager.has_all(block))?;
+    let is_plain = heap.pager.has_all(old) && heap.pager.is_plain(old);
+    let Some(mut block) =
+        table.block_of_exactly(old).filter(|&block| is_plain && heap.pager.has_all(block))
+    else {
+        if !may_move && heap.pager.has_all(old) {
+            return Some(Err(Errno::NOMEM));
+        }
+        (is_plain && heap.pager.is_claimed(old) && table.holes_in(old).is_empty()).then_some(())?;
+        // SAFETY: the new mapping is larger, and the caller gives the old one up.
+        return Some(map_in(heap, &mut table, bytes, READ_WRITE, false)?.and_then(
+            |address| unsafe {
+                (address as *mut u8).copy_from_nonoverlapping(old.pointer(), old.bytes);
+                unmap_in(heap, &mut table, old).map(|()| address)
+            },
+        ));
+    };
     if bytes > block.bytes {
         if !may_move
             || !large_pages(bytes - block.bytes).is_some_and(|pages| heap.pager.admits(pages))
@@ -262,6 +291,7 @@ pub unsafe fn remap(old: Memory, bytes: usize, may_move: bool) -> Option<Result<
         }
         // SAFETY: the end of the block is not mapped.
         unsafe { renew(heap, block.after(old.bytes), READ_WRITE) }.ok()?;
+        heap.pager.note_access(block, true);
         let start = heap.resize_large(heap.page_at(block.address), bytes, CHUNK_BYTES)?;
 
         block = heap.pager.memory_of(heap.directory.extent(start).span);
@@ -270,6 +300,7 @@ pub unsafe fn remap(old: Memory, bytes: usize, may_move: bool) -> Option<Result<
     table.insert(block, bytes);
     // SAFETY: this part was not mapped.
     let result = unsafe { renew(heap, block.after(old.bytes), READ_WRITE) };
+    heap.pager.note_access(block, true);
     heap.pager.note_access(block.after(bytes), false);
     Some(result.map(|()| block.address))
 }

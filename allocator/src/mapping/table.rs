@@ -48,15 +48,24 @@ impl Table {
 
     /// Whether all of `memory` lies in blocks, and none of it is mapped.
     pub fn is_hole(&self, memory: Memory) -> bool {
-        let is_mapped = |address| {
-            self.blocks[address]
-                .mapped
+        self.holes_in(memory).iter().map(|hole| hole.bytes).sum::<usize>() == memory.bytes
+    }
+
+    /// The parts of `memory` that lie in a block and are not mapped.
+    pub fn holes_in(&self, memory: Memory) -> Vec<Memory> {
+        let mut holes = Vec::new();
+        for (address, part) in self.parts_of(memory) {
+            let mapped = &self.blocks[&address].mapped;
+            let starts = [address].into_iter().chain(mapped.iter().map(|range| range.end));
+            let ends = mapped
                 .iter()
-                .any(|range| range.start < memory.end() && memory.address < range.end)
-        };
-        let parts = self.parts_of(memory);
-        parts.iter().map(|(_, part)| part.bytes).sum::<usize>() == memory.bytes
-            && !parts.iter().any(|(address, _)| is_mapped(address))
+                .map(|range| range.start)
+                .chain([address + self.blocks[&address].bytes]);
+            holes.extend(starts.zip(ends).filter_map(|(address, end)| {
+                Memory { address, bytes: end - address }.overlap(part)
+            }));
+        }
+        holes
     }
 
     /// The block of which `memory` is the start and all that is mapped.

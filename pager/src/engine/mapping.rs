@@ -159,7 +159,9 @@ impl Engine {
         if is_protected {
             self.stop_being_huge(id);
         }
-        is_protected || self.cool(id, false)
+        let pages = self.table[id].span.pages();
+        // Cooling splits it if a part has been protected meanwhile.
+        is_protected || self.cool(id, false) || self.table[id].span.pages() < pages
     }
 
     fn stop_being_huge(&mut self, id: RunId) {

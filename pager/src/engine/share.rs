@@ -78,7 +78,11 @@ impl Engine {
             self.measure();
         }
         let own = self.holding(now);
-        self.budget.others = self.kernel.account.exchange(own);
+        let others = self.kernel.account.exchange(own);
+        if others.processes < std::mem::replace(&mut self.budget.others, others).processes {
+            // What it shared with us counts for fewer now.
+            self.clocks.last_survey.1 = Duration::ZERO;
+        }
         if now >= self.clocks.next_step {
             self.clocks.next_step = now + STEP_INTERVAL;
             self.budget.step(own);

@@ -5,10 +5,11 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{FallocateFlags, FlockOperation, fallocate, flock};
+use rustix::fs::{FallocateFlags, FlockOperation, RawDir, fallocate, flock};
 use rustix::mm::{self, MapFlags, ProtFlags};
 use rustix::process::{Resource, geteuid, getrlimit};
 use rustix::rand::{GetRandomFlags, getrandom};
@@ -93,10 +94,15 @@ pub fn remove_if_unused(path: &Path) {
     }
 }
 
+/// It does not use `opendir`, which calls `malloc`: we may be inside the program's own.
 fn remove_leftovers() {
-    for entry in fs::read_dir(FOLDER).into_iter().flatten().flatten() {
-        if entry.file_name().as_encoded_bytes().starts_with(PREFIX.as_bytes()) {
-            remove_if_unused(&entry.path());
+    let Ok(folder) = File::open(FOLDER) else { return };
+    let mut buffer = [MaybeUninit::uninit(); 4096];
+    let mut entries = RawDir::new(folder, &mut buffer);
+    while let Some(Ok(entry)) = entries.next() {
+        if let Some(name) = entry.file_name().to_str().ok().filter(|name| name.starts_with(PREFIX))
+        {
+            remove_if_unused(&Path::new(FOLDER).join(name));
         }
     }
 }

@@ -170,7 +170,8 @@ impl Ledger {
 
     /// Frees the slot of the thread `keeper`, as its end would.
     pub(crate) fn close_account(&self, keeper: u32) {
-        for slot in self.books.slots.iter().take(self.books.used_slots.load(Relaxed)) {
+        let used = self.books.slots.iter().take(self.books.used_slots.load(Relaxed));
+        for slot in used.filter(|slot| slot.process.load(Relaxed) == process_token()) {
             let _ = slot.owner.compare_exchange(keeper, 0, Relaxed, Relaxed);
         }
     }

@@ -128,6 +128,20 @@ fn reservation() {
     pieces().for_each(|address| check(words(address, PIECE), address as u64));
     assert!(!is_readable(base + PIECE));
     unmap(base, reserved + (64 << 30) - base);
+    // A guard that is smaller than a page of the pager's keeps only that one in memory.
+    let guarded = [(); 60].map(|()| {
+        let address = map(0, 2 * MIB, PROT_NONE, 0) + page_bytes();
+        assert_eq!(
+            unsafe {
+                libc::mprotect(address as _, MIB, READ_WRITE)
+                    | libc::madvise(address as _, MIB, libc::MADV_DONTFORK)
+            },
+            0
+        );
+        fill(words(address, MIB), 2);
+        address
+    });
+    guarded.into_iter().for_each(|address| check(words(address, MIB), 2));
     // Small mappings come and go, and their addresses come back as zeros.
     for round in 0..600 {
         let bytes = PIECE + round * page_bytes();
@@ -153,6 +167,22 @@ fn remap() {
         fill(words(address, new), 1);
         (bytes, mapped) = (new, new);
     }
+    // Its head has been trimmed, and a file takes the place of what is left in the end.
+    unmap(address, MIB);
+    fill(words(address + MIB, bytes - MIB), 2);
+    address =
+        unsafe { libc::mremap((address + MIB) as _, bytes - MIB, bytes, libc::MREMAP_MAYMOVE) }
+            as usize;
+    let cover = |file| unsafe {
+        libc::mmap(address as _, bytes, PROT_READ, MAP_PRIVATE | MAP_FIXED, file, 0)
+    };
+    assert_eq!(cover(-1), libc::MAP_FAILED);
+    check(words(address, bytes - MIB), 2);
+    assert_eq!(
+        cover(std::fs::File::open(std::env::current_exe().unwrap()).unwrap().as_raw_fd()) as usize,
+        address
+    );
+    assert_eq!(words(address, 8)[0].to_ne_bytes()[..4], *b"\x7fELF");
 }
 
 /// What the pager leaves to the kernel, in the middle of a mapping that is mostly on disk.

@@ -63,7 +63,15 @@ unsafe extern "C" fn mmap(
         Some(memory) if fixing == MAP_FIXED || mapping::is_hole(memory) => match is_plain {
             // SAFETY: as above.
             true => unsafe { mapping::map_over(memory, protection) }.map(|()| memory.address),
-            false => mapping::surrender(memory).and_then(|()| ask(flags & !fixing | MAP_FIXED)),
+            // What it replaces need not be read back first. But a call that fails must leave that alone.
+            false => ask(flags & !fixing).and_then(|trial| {
+                // SAFETY: as above, and nothing knows of the trial.
+                unsafe {
+                    kernel(libc::SYS_munmap, [trial, bytes])?;
+                    mapping::map_over(memory, ProtFlags::empty())?;
+                }
+                mapping::surrender(memory).and_then(|()| ask(flags & !fixing | MAP_FIXED))
+            }),
         },
         _ => {
             let bytes = whole(bytes).filter(|_| is_plain && fixing == 0);
@@ -156,7 +164,7 @@ unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) ->
         (Some(memory), MADV_DONTNEED | MADV_DONTNEED_LOCKED | MADV_FREE) => unsafe {
             mapping::discard(memory, ask)
         },
-        (Some(memory), libc::MADV_DONTFORK | libc::MADV_WIPEONFORK | MADV_GUARD_INSTALL) => {
+        (Some(memory), libc::MADV_WIPEONFORK | MADV_GUARD_INSTALL) => {
             mapping::surrender(memory).and_then(|()| ask(memory))
         }
 
@@ -164,7 +172,7 @@ unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) ->
         (
             Some(memory),
             libc::MADV_NORMAL..=libc::MADV_SEQUENTIAL
-            | libc::MADV_DOFORK..=libc::MADV_DODUMP
+            | libc::MADV_DONTFORK..=libc::MADV_DODUMP
             | MADV_COLLAPSE
             | MADV_COLD
             | MADV_PAGEOUT,
