@@ -46,7 +46,7 @@ pub fn stats() -> Stats {
 pub mod internal {
     pub use crate::fork::{HOOKS as FORK_HOOKS, Hooks as ForkHooks};
     pub use crate::raw::*;
-    pub use crate::start::{defer_start, start_now};
+    pub use crate::start::{defer_start, expect_unpaged, start_now};
     pub use crate::thread::Books;
     pub use rustix::io::Errno;
     pub use rustix::mm::ProtFlags;

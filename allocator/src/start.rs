@@ -100,6 +100,13 @@ pub(crate) fn start_if_due(bytes: usize) {
     }
 }
 
+/// Says that the program may use `bytes` that cannot be paged. Only a running pager warns of that.
+pub fn expect_unpaged(bytes: usize) {
+    if !Books::is_entered() {
+        start_if_due(bytes);
+    }
+}
+
 /// Starts a deferred pager, or waits for the thread that is doing so.
 #[cold]
 pub fn start_now() {

@@ -141,7 +141,7 @@ fn agrees_with_the_model() {
     // SAFETY: the signal ends the process if the test hangs.
     unsafe { libc::alarm(TIMEOUT_SECONDS) };
     for (seed, policy, budget) in
-        [(1, Mode::Cost, 16), (2, Mode::Cost, 64), (3, Mode::Lru, 64), (4, Mode::Mru, 16)]
+        [(2, Mode::Cost, 64), (3, Mode::Lru, 64), (1, Mode::Cost, 16), (4, Mode::Mru, 16)]
     {
         let pager: &'static Pager = Box::leak(Box::new(Pager::reserve().unwrap()));
         let settings =

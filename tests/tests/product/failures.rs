@@ -96,6 +96,19 @@ fn the_limit_on_a_files_size_is_named() {
 fn memory_that_cannot_be_paged_is_not_passed_over_in_silence() {
     require!(paging);
     run("--memory 16M", "shared-memory").finish().said(0, "the budget of 16 MiB is not held");
+    let folder = folder();
+    let source = "volatile char a[64 << 20]; int sleep(int); int main() { for (int i = 0; i < sizeof a; i += 4096) a[i] = 1; sleep(2); }";
+    let program = folder.path().join("arrays");
+    fs::write(program.with_extension("c"), source).unwrap();
+    assert!(
+        Command::new("cc")
+            .arg("-o")
+            .args([&program, &program.with_extension("c")])
+            .status()
+            .unwrap()
+            .success()
+    );
+    pagewell("run --memory 16M --").args([program]).finish().said(0, "is not held");
 }
 
 #[test]

@@ -54,6 +54,7 @@ extern "C" fn start() {
         // SAFETY: see `HEAP`.
         unsafe { internal::defer_start() };
     });
+    internal::expect_unpaged(process::static_bytes());
 }
 
 /// The function `name` that this library stands in front of.

@@ -5,7 +5,9 @@ use std::ffi::{c_int, c_long, c_uint, c_void};
 use libc::{
     MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_NORESERVE, MAP_POPULATE, MAP_PRIVATE, off_t,
 };
-use pagewell::internal::{Errno, Memory, ProtFlags, lend_pages, mapping, system_page_bytes};
+use pagewell::internal::{
+    Errno, Memory, ProtFlags, expect_unpaged, lend_pages, mapping, system_page_bytes,
+};
 
 use crate::set_errno;
 
@@ -74,6 +76,9 @@ unsafe extern "C" fn mmap(
             }),
         },
         _ => {
+            if flags & MAP_ANONYMOUS != 0 {
+                expect_unpaged(bytes);
+            }
             let bytes = whole(bytes).filter(|_| is_plain && fixing == 0);
             bytes
                 .and_then(|bytes| mapping::map(bytes, protection, flags & MAP_NORESERVE != 0))

@@ -44,6 +44,22 @@ start_before! {
     chroot(folder: *const c_char);
 }
 
+/// The size of the program's own variables, such as the arrays of a Fortran program.
+pub fn static_bytes() -> usize {
+    // SAFETY: the kernel or the loader says where the program's headers are, and they stay mapped.
+    let segments = unsafe {
+        std::slice::from_raw_parts(
+            libc::getauxval(libc::AT_PHDR) as *const libc::Elf64_Phdr,
+            libc::getauxval(libc::AT_PHNUM) as usize,
+        )
+    };
+    segments
+        .iter()
+        .filter(|segment| segment.p_type == libc::PT_LOAD && segment.p_flags & libc::PF_W != 0)
+        .map(|segment| segment.p_memsz as usize)
+        .sum()
+}
+
 pub fn prepare() {
     LazyLock::force(&REAL);
 }
