@@ -181,6 +181,7 @@ fn a_command_that_would_ignore_the_library_is_refused() {
 cc -static -o static main.c && cc -static-pie -o pie main.c && cc -o dynamic main.c
 cc -o musl -Wl,--dynamic-linker=/lib/ld-musl.so.1 main.c
 printf '#! %s -x\n' "$PWD/static" > script && head -c 100 static > cut && chmod +x script cut
+printf '#!/bin/sh\r\n' > windows && chmod +x windows
 cp dynamic setuid && chown 65534 setuid && chmod u+s setuid"#;
     Job::new(Path::new("sh")).args(["-ec", script]).args([folder.path()]).finish().quietly();
     let try_out = |name| {
@@ -198,6 +199,7 @@ cp dynamic setuid && chown 65534 setuid && chmod u+s setuid"#;
         try_out(name).said(125, words);
     }
     try_out("dynamic").quietly();
+    try_out("windows").said(127, r#""/bin/sh\r""#);
     assert!(!try_out("cut").status.success());
 }
 

@@ -8,7 +8,7 @@ mod supervise;
 use std::ffi::{CString, OsString};
 
 use std::io;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use pagewell_pager::config::{Config, Setting, Settings};
@@ -101,12 +101,14 @@ fn execute(command: &[OsString], variables: Vec<(&str, Option<OsString>)>) -> i3
     unsafe { libc::execvp(pointers[0], pointers.as_ptr()) };
     let (error, name) = (io::Error::last_os_error(), &command[0]);
     if error.kind() == io::ErrorKind::NotFound {
-        let remedy = if name.as_bytes().contains(&b'/') {
-            "check its path and its interpreter"
-        } else {
-            "check its name and PATH"
-        };
-        warn(format_args!("the command {name:?} was not found: {remedy}"));
+        match program::missing_interpreter(name) {
+            Some(path) => warn(format_args!(
+                "the interpreter {path:?} of {name:?} was not found: check the script's first line, and how it ends"
+            )),
+            None => {
+                warn(format_args!("the command {name:?} was not found: check its name and PATH"))
+            }
+        }
         return NOT_FOUND_STATUS;
     }
     warn(format_args!(

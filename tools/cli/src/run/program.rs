@@ -30,7 +30,9 @@ const DEFAULT_PATH: &str = "/bin:/usr/bin";
 /// What cannot be examined passes: running it gives the better error.
 pub fn check(command: &OsStr) -> Result<()> {
     let Some(script) = find(command) else { return Ok(()) };
-    let chain = std::iter::successors(Some(script), |script| interpreter_of(script));
+    let chain = std::iter::successors(Some(script), |script| {
+        interpreter_of(script).filter(|path| path.is_file())
+    });
     let path = chain.take(MOST_INTERPRETERS + 1).last().expect("it starts with the command");
     match File::open(&path).ok().and_then(|file| obstacle(&path, file)) {
         Some(obstacle) => {
@@ -38,6 +40,11 @@ pub fn check(command: &OsStr) -> Result<()> {
         }
         None => Ok(()),
     }
+}
+
+/// The interpreter that a script names, if there is no such file.
+pub fn missing_interpreter(command: &OsStr) -> Option<PathBuf> {
+    interpreter_of(&find(command)?).filter(|path| !path.exists())
 }
 
 fn find(command: &OsStr) -> Option<PathBuf> {
@@ -55,7 +62,7 @@ fn interpreter_of(script: &Path) -> Option<PathBuf> {
     File::open(script).ok()?.take(FIRST_LINE_BYTES).read_to_end(&mut start).ok()?;
     let line = start.strip_prefix(b"#!")?.split(|&byte| byte == b'\n').next()?;
     let name = line.split(|byte| b" \t".contains(byte)).find(|word| !word.is_empty())?;
-    Some(PathBuf::from(OsStr::from_bytes(name))).filter(|path| path.is_file())
+    Some(OsStr::from_bytes(name).into())
 }
 
 /// The dynamic loader ignores `LD_PRELOAD` for such a program.
