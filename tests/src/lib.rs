@@ -7,6 +7,10 @@ mod block;
 mod scenarios;
 pub mod seccomp;
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/linking.md")]
+struct Manual;
+
 /// Runs the scenario that the first argument names.
 pub fn main() {
     let name = std::env::args().nth(1).expect("the name of a scenario");

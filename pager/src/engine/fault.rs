@@ -87,7 +87,7 @@ impl Engine {
     }
 
     /// The pages of `block` around `page` that can leave again, and `page` in any case.
-    fn regular_part(&self, block: Span, page: Page) -> Span {
+    pub(super) fn regular_part(&self, block: Span, page: Page) -> Span {
         let regular = block.mask() - self.region.irregular(page.chunk());
         if regular.contains(page.position()) {
             page.chunk().span(regular.stretch_at(page.position()))
@@ -142,11 +142,11 @@ impl Engine {
         1 << pages.clamp(LEAST_FILL_PAGES, CHUNK_PAGES).ilog2()
     }
 
-    fn missing(&self, block: Span) -> PageMask {
+    pub(super) fn missing(&self, block: Span) -> PageMask {
         block.mask() - self.table.present(block.start.chunk())
     }
 
-    fn can_load(&self, pages: usize) -> bool {
+    pub(super) fn can_load(&self, pages: usize) -> bool {
         self.free_pages() >= pages as isize
             && (self.loading_pages == 0 || self.loading_pages + pages <= self.policy.capacity / 4)
     }
@@ -188,12 +188,10 @@ impl Engine {
         if let (None, Some(id)) = (demand.step, self.table.run_at(page)) {
             self.refine(id, page);
         }
-        let mut pages = self.bring(demand.block, set, Some(intent));
-        let mut edge = page;
-        if let Some(step) = demand.step {
-            edge = self.edge_of(demand.block, step.direction);
-            pages += self.look_ahead(demand, step, &mut edge);
-        }
+        let pages = self.bring(demand.block, set, Some(intent));
+        let (edge, more) =
+            demand.step.map_or((page, 0), |step| self.look_ahead(demand.block, step, set, intent));
+        let pages = pages + more;
         let id = self.table.run_at(edge).expect("it has just been brought in");
         self.table[id].trail = Some(demand.trail);
         let access = Access {
@@ -206,7 +204,7 @@ impl Engine {
         self.kernel
             .account
             .add(Counter::Misses, usize::from(matches!(source, Source::Disk { .. })));
-        if let Some(step) = demand.step.filter(|_| self.pressed && !self.holding) {
+        if let Some(step) = demand.step {
             self.cool_passed(step, set);
         }
         true
@@ -242,7 +240,7 @@ impl Engine {
     }
 
     /// Loads what `block` lacks, and maps all of it if it is `wanted`. Returns how many pages that is.
-    fn bring(&mut self, block: Span, set: SetId, wanted: Option<Intent>) -> usize {
+    pub(super) fn bring(&mut self, block: Span, set: SetId, wanted: Option<Intent>) -> usize {
         let (chunk, missing) = (block.start.chunk(), self.missing(block));
         missing.stretches().for_each(|stretch| self.load(chunk.span(stretch), set, wanted));
         let (mut present, mut pages) = (block.mask() - missing, missing.count());
@@ -253,62 +251,5 @@ impl Engine {
             self.want(id, intent);
         }
         pages
-    }
-
-    /// The last page that a stream touches of the runs of `block`, which is present.
-    fn edge_of(&self, block: Span, direction: Direction) -> Page {
-        direction
-            .edge(self.table[self.table.run_at(direction.edge(block)).expect("it is present")].span)
-    }
-
-    /// Maps the nearer blocks that lie ahead of a stream, and moves `edge` past those. Reads the
-    /// further ones. Returns how many pages it maps.
-    fn look_ahead(&mut self, demand: Demand, step: Step, edge: &mut Page) -> usize {
-        let (mut reached, mut pages) = (*edge, 0);
-        for index in 0..step.ahead_blocks {
-            let Some(next) =
-                step.direction.after(reached).filter(|&next| next < self.region.opened().end)
-            else {
-                break;
-            };
-            let (chunk, block) =
-                (next.chunk(), self.regular_part(next.block(step.unit_pages), next));
-            let live = self.region.shared(chunk).usage.live()
-                & (block.mask() - self.region.irregular(chunk));
-            let missing = self.missing(block);
-            if live.is_empty()
-                || self.region.set_of(chunk) != demand.set
-                || !missing.is_empty() && !self.can_load(missing.count())
-            {
-                break;
-            }
-            reached = step.direction.edge(block);
-            // The thread comes back when it has used a quarter, so the disk always has the rest to do.
-            if index < step.ahead_blocks / 4 {
-                pages += self.bring(block, demand.set, Some(demand.intent));
-                reached = self.edge_of(block, step.direction);
-                *edge = reached;
-            } else if !(missing & live & self.table.stored(chunk)).is_empty() {
-                self.bring(block, demand.set, None);
-            }
-        }
-        pages
-    }
-
-    fn cool_passed(&mut self, step: Step, set: SetId) {
-        let Some(passed) = step.passed.filter(|_| self.policy.cools_behind_streams(set)) else {
-            return;
-        };
-        for (chunk, mut pages) in passed.parts() {
-            while let Some(id) = self.table.next_run(chunk, &mut pages) {
-                let run = &self.table[id];
-                if run.is_mapped()
-                    && self.region.set_of(chunk) == set
-                    && passed.contains(step.direction.edge(run.span))
-                {
-                    self.cool(id, true);
-                }
-            }
-        }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Nothing here touches the region's memory, takes a lock, or waits for the program.
 
+mod ahead;
 mod budget;
 mod evict;
 mod fault;
@@ -34,6 +35,7 @@ use crate::sys::pagemap::Pagemap;
 
 use crate::sys::uffd::Uffd;
 use crate::units::Chunk;
+use ahead::Frontier;
 use budget::Budget;
 use fault::Demand;
 use queue::Queue;
@@ -57,6 +59,8 @@ pub struct Engine {
     pool: Pool,
     policy: Policy,
     streams: Streams,
+    /// That of the stream that took the last step.
+    frontier: Option<Frontier>,
     spill: Spill,
     key: FingerprintKey,
     budget: Budget,
@@ -100,6 +104,7 @@ impl Engine {
             pool: Pool::new(),
             policy: Policy::new(config.policy, budget.capacity_pages(Default::default())),
             streams: Streams::default(),
+            frontier: None,
             spill,
             key: FingerprintKey::random()?,
             budget,

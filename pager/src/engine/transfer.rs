@@ -173,6 +173,11 @@ impl Engine {
         while done < CHUNK_PAGES
             && let Some((transfer, result)) = self.kernel.disk.finished()
         {
+            if let Transfer::Pages { run, .. } = transfer
+                && matches!(self.table[run].state, State::Loading(_))
+            {
+                self.keep_disk_busy();
+            }
             done += if let Transfer::Pages { pages, .. } = transfer { pages } else { 1 };
             self.finish(transfer, result);
         }
