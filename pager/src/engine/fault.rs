@@ -20,6 +20,7 @@ const REFINING_PARTS: usize = 8;
 const LEAST_FILL_PAGES: usize = 4;
 /// When the spill files are full, this many pages may come in before any has room to leave.
 const MOST_OVERDRAFT_PAGES: isize = 4 * CHUNK_PAGES as isize;
+
 /// A fault, and the plan for it.
 #[derive(Clone, Copy)]
 pub(super) struct Demand {

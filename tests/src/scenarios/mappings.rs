@@ -1,4 +1,6 @@
-//! Memory that a program maps for itself. These pass without Pagewell too, so they test the kernel's meaning.
+//! Memory that a program maps for itself.
+//!
+//! These pass without Pagewell too, so they test the kernel's meaning.
 
 use std::ffi::c_void;
 use std::os::fd::{AsRawFd, FromRawFd};
