@@ -25,7 +25,8 @@ pub struct Pinned {
 }
 
 pub struct State {
-    blocks: rlsf::Tlsf<'static, u32, u16, 32, 16>,
+    /// It joins what is appended only if its levels reach to the end of the address space.
+    blocks: rlsf::Tlsf<'static, u64, u16, 59, 16>,
     used_bytes: usize,
 }
 
@@ -114,5 +115,26 @@ impl Pinned {
                 .blocks
                 .deallocate(pointer.cast::<Header>().sub(1).read().block, LEAST_ALIGN)
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_can_double_to_gigabytes() {
+        let heap = Pinned::new();
+        let mut last = heap.allocate(1, 1).unwrap();
+        for bytes in (4..=32).map(|power| 1usize << power) {
+            let next =
+                heap.allocate(bytes, 64).unwrap_or_else(|| panic!("no room for {bytes} bytes"));
+            // SAFETY: both came from this heap.
+            unsafe {
+                assert!((next as usize).is_multiple_of(64) && heap.usable_bytes(next) == bytes);
+                next.add(bytes - 1).write(1);
+                heap.free(std::mem::replace(&mut last, next));
+            }
+        }
     }
 }

@@ -12,8 +12,13 @@ use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_PRIVATE, PROT_NONE, PROT_READ, PROT_WRI
 use super::fork::{fork, status_of};
 use crate::block::{MIB, check, crowd_out, fill, word};
 
-pub const ALL: super::Scenarios =
-    &[("mappings", model), ("reservation", reservation), ("remap", remap), ("odd-mappings", odd)];
+pub const ALL: super::Scenarios = &[
+    ("mappings", model),
+    ("reservation", reservation),
+    ("remap", remap),
+    ("hint", hint),
+    ("odd-mappings", odd),
+];
 
 const READ_WRITE: i32 = PROT_READ | PROT_WRITE;
 
@@ -153,6 +158,16 @@ fn reservation() {
         unmap(address, bytes);
         assert!(!is_readable(address));
     }
+}
+
+/// As ZGC does: it takes no address but its own.
+fn hint() {
+    const WANTED: usize = 1 << 38;
+    let is_taken = |address| {
+        unmap(address, 8 << 30);
+        address == WANTED
+    };
+    assert!((0..1000).any(|_| is_taken(map(WANTED, 8 << 30, PROT_NONE, libc::MAP_NORESERVE))));
 }
 
 fn remap() {

@@ -86,7 +86,7 @@ fn discarded_and_spliced_pages_keep_the_kernels_meaning() {
 #[test]
 fn mappings_agree_with_their_model_and_with_the_kernel() {
     require!(paging);
-    for scenario in ["mappings", "reservation", "remap", "odd-mappings"] {
+    for scenario in ["mappings", "reservation", "remap", "hint", "odd-mappings"] {
         crate::harness::Job::new(crate::harness::PLAIN.as_ref()).args([scenario]).finish().passed();
         for budget in [24, 48] {
             run(&format!("--memory {budget}M"), scenario).finish().passed().within(budget);

@@ -4,6 +4,7 @@
 #![allow(unsafe_code)]
 
 mod fork;
+mod hints;
 mod malloc;
 mod memory;
 mod process;

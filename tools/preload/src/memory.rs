@@ -9,7 +9,7 @@ use pagewell::internal::{
     Errno, Memory, ProtFlags, expect_unpaged, lend_pages, mapping, system_page_bytes,
 };
 
-use crate::set_errno;
+use crate::{hints, set_errno};
 
 type Outcome = Result<usize, Errno>;
 
@@ -79,10 +79,14 @@ unsafe extern "C" fn mmap(
             if flags & MAP_ANONYMOUS != 0 {
                 expect_unpaged(bytes);
             }
-            let bytes = whole(bytes).filter(|_| is_plain && fixing == 0);
-            bytes
-                .and_then(|bytes| mapping::map(bytes, protection, flags & MAP_NORESERVE != 0))
-                .unwrap_or_else(|| ask(flags))
+            let is_movable = fixing == 0 && (start.is_null() || !hints::are_followed());
+            let bytes = whole(bytes).filter(|_| is_plain && is_movable);
+            let paged =
+                bytes.and_then(|bytes| mapping::map(bytes, protection, flags & MAP_NORESERVE != 0));
+            if let Some(Ok(address)) = paged.filter(|_| !start.is_null()) {
+                hints::record_offer(address);
+            }
+            paged.unwrap_or_else(|| ask(flags))
         }
     };
     report(outcome) as _
@@ -106,7 +110,10 @@ unsafe extern "C" fn munmap(start: *mut c_void, bytes: usize) -> c_int {
     // SAFETY: the program vouches for the arguments.
     report(unsafe {
         match in_region(start, bytes) {
-            Some(memory) => mapping::unmap(memory).map(|()| 0),
+            Some(memory) => {
+                hints::record_unmap(memory.address, memory.bytes);
+                mapping::unmap(memory).map(|()| 0)
+            }
             None => kernel(libc::SYS_munmap, [start as _, bytes]),
         }
     }) as _
