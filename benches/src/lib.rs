@@ -9,8 +9,8 @@ mod workload;
 use std::io::{self, BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 
-use pagewell_pager::Ledger;
 use pagewell_pager::config::{Config, Readable};
+use pagewell_pager::{Ledger, named_bytes};
 use pagewell_store::spill::usable_bytes;
 use serde::Serialize;
 
@@ -184,10 +184,6 @@ impl Bench {
 
 fn peak_resident_bytes(process: u32) -> io::Result<u64> {
     let status = std::fs::read_to_string(format!("/proc/{process}/status"))?;
-    let kibibytes = status.lines().find_map(|line| {
-        line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok()
-    });
-    kibibytes
-        .map(|kibibytes| kibibytes << 10)
+    named_bytes(&status, "VmHWM:")
         .ok_or_else(|| io::Error::other("the worker's peak is not in /proc"))
 }

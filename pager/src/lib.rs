@@ -31,6 +31,7 @@ pub use policy::{Attributes, Durability, Lifetime, MOST_SETS, Mode, Pattern, Set
 pub use region::MOST_REGION_BYTES;
 pub use stats::{Stats, create_stats_file, write_json};
 pub use sys::memory::{Advice, Memory, system_page_bytes};
+pub use sys::pagemap::named_bytes;
 pub use sys::report::{FAILURE_STATUS, fatal, warn};
 pub use sys::thread::Threads;
 pub use sys::uffd::Unavailable;

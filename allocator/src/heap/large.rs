@@ -38,7 +38,7 @@ fn chunks_of(pages: usize) -> u64 {
 }
 
 /// The pages of a large block of `bytes`, unless that is more than any region has.
-pub fn large_pages(bytes: usize) -> Option<usize> {
+fn large_pages(bytes: usize) -> Option<usize> {
     (bytes <= pagewell_pager::MOST_REGION_BYTES)
         .then(|| bytes.max(1).next_multiple_of(CHUNK_BYTES) / PAGE_BYTES)
 }
@@ -99,8 +99,12 @@ impl Heap {
         zeroed: bool,
         set: Option<SetId>,
     ) -> Option<Page> {
-        let pages = large_pages(bytes).filter(|&pages| self.pager.admits(pages))?;
-        self.claim_large(pages, align, zeroed, set)
+        self.claim_large(self.admit_large(bytes)?, align, zeroed, set)
+    }
+
+    /// The pages of a large block of `bytes`, if there is room for them now.
+    pub fn admit_large(&self, bytes: usize) -> Option<usize> {
+        large_pages(bytes).filter(|&pages| self.pager.admits(pages))
     }
 
     /// Allocates zeros for one of the program's mappings, whether or not they would all fit.

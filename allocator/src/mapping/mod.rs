@@ -14,7 +14,6 @@ use pagewell_pager::{CHUNK_BYTES, Memory};
 use rustix::io::Errno;
 use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
 
-use crate::heap::large::large_pages;
 use crate::heap::{Heap, lock};
 use crate::start::{DEFERRED, heap, start_if_due};
 use crate::thread::{Books, Role, role};
@@ -59,7 +58,7 @@ fn map_in(
     access: ProtFlags,
     reservation: bool,
 ) -> Option<Result<usize, Errno>> {
-    if !reservation && !large_pages(bytes).is_some_and(|pages| heap.pager.admits(pages)) {
+    if !reservation && heap.admit_large(bytes).is_none() {
         return Some(Err(Errno::NOMEM));
     }
     let start = heap.allocate_mapping(bytes).or_else(|| {
@@ -284,9 +283,7 @@ pub unsafe fn remap(old: Memory, bytes: usize, may_move: bool) -> Option<Result<
         ));
     };
     if bytes > block.bytes {
-        if !may_move
-            || !large_pages(bytes - block.bytes).is_some_and(|pages| heap.pager.admits(pages))
-        {
+        if !may_move || heap.admit_large(bytes - block.bytes).is_none() {
             return Some(Err(Errno::NOMEM));
         }
         // SAFETY: the end of the block is not mapped.

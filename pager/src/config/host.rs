@@ -3,6 +3,8 @@
 use std::fs::read_to_string;
 use std::path::Path;
 
+use crate::sys::pagemap::named_bytes;
+
 /// The memory of the machine, and the limit of this process's cgroup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HostMemory {
@@ -32,10 +34,7 @@ impl HostMemory {
 
     fn read(root: &Path) -> Self {
         let text = read_to_string(root.join("proc/meminfo")).unwrap_or_default();
-        let field = |name| {
-            let value = text.lines().find_map(|line| line.strip_prefix(name))?;
-            Some(value.split_whitespace().next()?.parse::<u64>().ok()? << 10)
-        };
+        let field = |name| named_bytes(&text, name);
         let total_bytes = field("MemTotal:").unwrap_or_else(machine_bytes);
         let available_bytes = field("MemAvailable:").unwrap_or(total_bytes / 2);
         Self {

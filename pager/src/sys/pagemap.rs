@@ -131,14 +131,13 @@ fn figures<const N: usize>(file: &OwnedFd, names: [&str; N]) -> Option<[usize; N
     let text = str::from_utf8(&text[..length]).ok()?;
     let mut figures = [0; N];
     for (figure, name) in figures.iter_mut().zip(names) {
-        *figure = text
-            .lines()
-            .find_map(|line| line.strip_prefix(name))?
-            .split_whitespace()
-            .next()?
-            .parse::<usize>()
-            .ok()?
-            << 10;
+        *figure = named_bytes(text, name)? as usize;
     }
     Some(figures)
+}
+
+/// The bytes on the line that starts with `name`, in a file of `/proc` that counts in KiB.
+pub fn named_bytes(text: &str, name: &str) -> Option<u64> {
+    let value = text.lines().find_map(|line| line.strip_prefix(name))?;
+    Some(value.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }
