@@ -49,9 +49,9 @@ fn the_command_keeps_its_signals_and_descriptors() {
 #[test]
 fn the_command_can_be_stopped_continued_and_signalled() {
     require!(paging);
-    for mode in MODES {
-        let running =
-            shell(mode, "trap 'exit 7' TERM; echo ready; while :; do sleep 0.02; done").start();
+    let script = "trap 'exit 7' TERM; echo ready; while :; do sleep 0.02; done";
+    let stop_and_end = |job: Job| {
+        let running = job.start();
         running.wait_for_output();
         let is_stopped =
             || state_of(&Path::new("/proc").join(running.child.id().to_string())).unwrap() == "T";
@@ -60,7 +60,12 @@ fn the_command_can_be_stopped_continued_and_signalled() {
         running.signal(libc::SIGCONT);
         running.wait_until(|| !is_stopped());
         running.signal(libc::SIGTERM);
-        assert_eq!(running.finish().status.code(), Some(7));
+        let ended = running.finish();
+        (ended.status, ended.stdout, ended.stderr)
+    };
+    let alone = stop_and_end(Job::new(Path::new("sh")).args(["-c", script]));
+    for mode in MODES {
+        assert_eq!(stop_and_end(shell(mode, script)), alone, "{mode}");
     }
 }
 
