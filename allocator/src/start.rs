@@ -7,7 +7,7 @@ use std::sync::{Mutex, Once, OnceLock};
 
 use pagewell_pager::config::{Backend, Config, ConfigError, Setting};
 use pagewell_pager::{
-    PAGE_BYTES, StartError, Threads, Tree, create_stats_file, fatal, warn, write_json,
+    Obstacle, PAGE_BYTES, StartError, Threads, Tree, create_stats_file, fatal, warn, write_json,
 };
 
 use crate::global::Allocator;
@@ -63,7 +63,9 @@ pub(crate) fn start(settings: &Allocator) {
         let is_required = config.backend != Backend::Auto;
         match heap().pager.start(config, Tree::inherited(), Threads::ordinary(become_pager_thread))
         {
-            Err(error) if is_required || matches!(error, StartError::Config(_)) => {
+            Err(error)
+                if is_required || matches!(error, StartError::Obstacle(Obstacle::Folder(_))) =>
+            {
                 fatal(format_args!("{error}"))
             }
             result => warn_of(result),

@@ -1,6 +1,6 @@
 //! A fork, on the thread that forks.
 //!
-//! The child gets a copy of the region and of the engine, and reads evicted pages from its parent's
+//! The child gets a copy of the region and of the engine. With userfaultfd it reads evicted pages from its parent's
 //! spill files. It has no handler until it has started its own, and until then a missing page would
 //! read as zeros. So whatever it touches before that is brought in first and held, and the new
 //! handler checks that nothing else was touched.
@@ -13,9 +13,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use rustix::process::Pid;
 
+use crate::config::Backend;
 use crate::keeper;
+use crate::launch::StartError;
+use crate::link::Link;
 use crate::mailbox::{Reply, Request, Turn};
-use crate::pager::{Pager, StartError};
+use crate::pager::Pager;
 use crate::sys::descriptors::copy_from;
 
 use crate::sys::report::{fatal, warn};
@@ -42,7 +45,7 @@ impl Pager {
     /// [`Pager::start`], it must not allocate from the region until the fork has ended.
     pub fn hold(&'static self) -> Option<Held> {
         let signals = self.is_paging().then(BlockedSignals::begin)?;
-        self.mailbox.turn().ask(Request::Hold);
+        self.link.mailbox.turn().ask(Request::Hold);
         Some(Held { pager: self, _signals: signals })
     }
 }
@@ -50,19 +53,26 @@ impl Pager {
 impl Held {
     /// The last step before the fork. Other threads that fault wait from now on.
     pub fn freeze(self) -> Frozen {
-        let Pager { mailbox, vitals, .. } = self.pager;
+        let Link { mailbox, vitals, .. } = &self.pager.link;
         let mut turn = mailbox.turn();
         let thread = rustix::thread::gettid().as_raw_nonzero().get() as u32;
         let Reply::Frozen(files) = turn.ask(Request::Freeze { thread }) else {
             unreachable!("the reply to a freeze")
         };
         let keeper = Pid::from_raw(vitals.keeper.load(SeqCst)).expect("the keeper is running");
+        let is_direct = self.pager.backend() == Some(Backend::Uffd);
         let copy = |file| {
             let copy = copy_from(keeper, file, OFlags::RDWR)?;
-            fcntl_setfl(&copy, fcntl_getfl(&copy)? | OFlags::DIRECT)?;
+            if is_direct {
+                fcntl_setfl(&copy, fcntl_getfl(&copy)? | OFlags::DIRECT)?;
+            }
             Ok(copy)
         };
-        let files = files.and_then(|files| files.into_iter().map(copy).collect());
+        let files = files.and_then(|files| match files.into_iter().map(copy).collect() {
+            // A child that has the files mapped needs descriptors only to drop their pages from the cache.
+            Err(_) if !is_direct => Ok(Vec::new()),
+            copies => copies,
+        });
         vitals.expects_fork.store(true, SeqCst);
         Frozen { turn, files, held: self }
     }
@@ -71,14 +81,15 @@ impl Held {
 impl Frozen {
     /// Lets the parent's handler go on, whether or not the fork succeeded.
     pub fn resume_in_parent(mut self) {
-        self.held.pager.vitals.expects_fork.store(false, SeqCst);
+        self.held.pager.link.vitals.expects_fork.store(false, SeqCst);
         self.turn.ask(Request::Thaw);
     }
 
     /// Starts the child's handler, or ends the child with a message.
     pub fn resume_in_child(self) {
         let pager = self.held.pager;
-        let (vitals, setup) = (&pager.vitals, pager.setup.get().expect("the pager was started"));
+        let (vitals, setup) =
+            (&pager.link.vitals, pager.setup.get().expect("the pager was started"));
         vitals.expects_fork.store(false, SeqCst);
         if !vitals.is_at_rest.swap(false, SeqCst) {
             fatal(format_args!(
@@ -86,11 +97,12 @@ impl Frozen {
             ));
         }
         // SAFETY: the engine is whole, and no thread of this process uses it yet.
-        let needs_pager = unsafe { &*vitals.engine.load(SeqCst) }.has_absent_pages();
+        let needs_pager = unsafe { setup.is_needed() };
+        pager.link.region.access.reset();
         let started = self
             .files
             .map_err(StartError::from)
-            .and_then(|files| keeper::start(pager, setup, Some(&files)));
+            .and_then(|files| keeper::start(&pager.link, setup, Some(&files)));
         match started {
             Ok(()) => {}
             Err(error) if needs_pager => {

@@ -5,25 +5,19 @@
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU64};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
-use pagewell_store::disk::Disk;
-use pagewell_store::spill::Spill;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::Pid;
 
-use crate::config::ConfigError;
-use crate::engine::{Engine, Kernel};
-use crate::handler::Handler;
-use crate::pager::{Pager, Setup, StartError};
+use crate::launch::{Setup, StartError};
+use crate::link::Link;
 use crate::sys::descriptors::make_table_private;
 use crate::sys::identity;
 use crate::sys::memory::{Memory, system_page_bytes};
-use crate::sys::pagemap::Pagemap;
 use crate::sys::report::{fatal, warn};
 use crate::sys::thread::processor_time;
 use crate::sys::uffd::Uffd;
@@ -33,28 +27,11 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(600);
 /// A handler that computes this long without coming round is stuck.
 const MOST_PROCESSOR_TIME: Duration = Duration::from_secs(30);
 
-/// What the pager's threads and a forking thread tell each other.
-#[derive(Default)]
-pub struct Vitals {
-    /// Goes up each time the handler comes round.
-    pub heartbeat: AtomicU64,
-    /// The handler's thread id.
-    pub handler: AtomicI32,
-    /// The keeper's thread id.
-    pub keeper: AtomicI32,
-    /// The handler is frozen, and its state is whole.
-    pub is_at_rest: AtomicBool,
-    /// The next fork is one that has run the fork handlers.
-    pub expects_fork: AtomicBool,
-    /// The handler's engine, for a forked child to take over.
-    pub engine: AtomicPtr<Engine>,
-}
-
 /// Starts the pager's threads, and returns once faults are served.
 ///
 /// A forked child gives the descriptors that it `inherited`, and takes over its parent's engine.
 pub fn start(
-    pager: &'static Pager,
+    link: &'static Link,
     setup: &'static Setup,
     inherited: Option<&[OwnedFd]>,
 ) -> Result<(), StartError> {
@@ -63,7 +40,7 @@ pub fn start(
     let outcome = Arc::new((Mutex::new(None), Condvar::new()));
     let report = Arc::clone(&outcome);
     let work = move || {
-        let (keeper, result) = match Keeper::set_up(pager, setup, files) {
+        let (keeper, result) = match Keeper::set_up(link, setup, files) {
             Ok(keeper) => (Some(keeper), Ok(())),
             Err(error) => (None, Err(error)),
         };
@@ -89,68 +66,35 @@ pub fn start(
 }
 
 struct Keeper {
-    pager: &'static Pager,
+    link: &'static Link,
 
-    faults: Uffd,
+    /// The file backend has none.
+    faults: Option<Uffd>,
     /// Reports every fork. It takes a privilege that we may lack.
     forks: Option<Uffd>,
 }
 
 impl Keeper {
     fn set_up(
-        pager: &'static Pager,
+        link: &'static Link,
         setup: &'static Setup,
         inherited: Option<Vec<RawFd>>,
     ) -> Result<Self, StartError> {
         make_table_private(inherited.as_deref().unwrap_or_default()).map_err(io::Error::from)?;
-        pager.vitals.keeper.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
+        link.vitals.keeper.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
         identity::prepare();
-        pager.vitals.handler.store(0, SeqCst);
-        let uffd = Uffd::for_paging()?;
-        let faults = uffd.duplicate()?;
-        let spill = inherited
-            .is_none()
-            .then(|| Spill::create(&setup.config.spill_dirs, setup.config.spill_limit_bytes));
-        let spill = spill.transpose().map_err(ConfigError::from)?;
-        let disk =
-            Disk::open(&|name, work| setup.threads.spawn(name, work), identity::follow_program)?;
-        // At exit our threads may go first, and the program's must not read zeros meanwhile.
-        disk.keep_open(uffd.as_fd());
-        let kernel =
-            Kernel { uffd, disk, pagemap: Pagemap::open(), account: setup.ledger.open_account() };
-        if let Some(spill) = spill {
-            let engine = Engine::new(kernel, &pager.region, spill, &setup.config)?;
-            pager.vitals.engine.store(Box::into_raw(Box::new(engine)), SeqCst);
-        } else {
-            // SAFETY: these are our table's own copies, which nothing else refers to.
-            let files =
-                inherited.into_iter().flatten().map(|file| unsafe { OwnedFd::from_raw_fd(file) });
-            // SAFETY: the handler that used the engine was at rest, and does not exist in this process.
-            unsafe { &mut *pager.vitals.engine.load(SeqCst) }.inherit(kernel, files.collect());
-        }
-        // SAFETY: no other thread uses the engine, and we hand this reference to the handler.
-        let engine = unsafe { &mut *pager.vitals.engine.load(SeqCst) };
-        Self::start_handler(pager, setup, engine).unwrap_or_else(|error| {
-            fatal(format_args!("the pager cannot start: {}", error.kind()))
-        });
-        Ok(Self { pager, faults, forks: watch_forks() })
-    }
-
-    /// There is no way back from here, since the program's threads may be waiting for pages.
-    fn start_handler(
-        pager: &'static Pager,
-        setup: &Setup,
-        engine: &'static mut Engine,
-    ) -> io::Result<()> {
-        engine.kernel.uffd.register_for_faults(pager.mailbox.doorbell)?;
-        engine.attach()?;
-        pager.room_pages.store(engine.room_pages(), Relaxed);
-        let handler = Handler { pager, engine };
-        setup.threads.spawn(c"pagewell-pager", Box::new(move || handler.run()))
+        link.vitals.handler.store(0, SeqCst);
+        // SAFETY: these are our table's own copies, which nothing else refers to.
+        let own = |files: Vec<RawFd>| {
+            files.into_iter().map(|file| unsafe { OwnedFd::from_raw_fd(file) }).collect()
+        };
+        // SAFETY: a pager starts once, and again in a child whose parent's handler was at rest.
+        let faults = unsafe { setup.launch(link, inherited.map(own)) }?;
+        Ok(Self { link, forks: faults.as_ref().and_then(|_| watch_forks()), faults })
     }
 
     fn watch(self) {
-        let vitals = &self.pager.vitals;
+        let vitals = &self.link.vitals;
         let mut last_seen = (vitals.heartbeat.load(Relaxed), Duration::ZERO);
         loop {
             self.wait_for_forks();
@@ -181,7 +125,7 @@ impl Keeper {
                 continue;
             }
             // The flag is read first: it stays set until the thread that we release goes on.
-            let is_expected = self.pager.vitals.expects_fork.load(SeqCst);
+            let is_expected = self.link.vitals.expects_fork.load(SeqCst);
             if self
                 .forks
                 .as_ref()
@@ -196,9 +140,10 @@ impl Keeper {
 
     /// The handler may be waiting for the disk, or for a fault that only it could serve.
     fn check_for_deadlock(&self) {
-        let handler = self.pager.vitals.handler.load(SeqCst) as u32;
+        let Some(uffd) = &self.faults else { return };
+        let handler = self.link.vitals.handler.load(SeqCst) as u32;
         loop {
-            let mut faults = self.faults.faults().into_iter().flatten().peekable();
+            let mut faults = uffd.faults().into_iter().flatten().peekable();
             if faults.peek().is_none() {
                 break;
             }
@@ -209,8 +154,8 @@ impl Keeper {
             }
         }
         // The threads whose faults we took will fault again.
-        self.faults.wake(self.pager.region.memory);
-        self.faults.wake(self.pager.mailbox.doorbell);
+        uffd.wake(self.link.region.memory);
+        uffd.wake(self.link.mailbox.doorbell);
     }
 }
 

@@ -2,19 +2,25 @@
 //!
 //! This crate is internal to Pagewell and changes without notice. Applications depend on `pagewell`.
 
+mod access;
 mod array;
+mod backend;
 pub mod config;
 mod engine;
+mod file;
 mod fork;
-mod handler;
+mod freed;
 mod keeper;
+mod launch;
 mod ledger;
+mod link;
 mod mailbox;
 mod mappings;
 mod pager;
 mod policy;
 mod pool;
 mod region;
+mod share;
 mod stats;
 mod stream;
 mod sys;
@@ -22,9 +28,11 @@ mod units;
 mod usage;
 
 pub use array::SparseArray;
+pub use backend::{Obstacle, choose_backend, probe_file, probe_uffd};
 pub use fork::{Frozen, Held};
+pub use launch::StartError;
 pub use ledger::{LEDGER_VARIABLE, Ledger, Tree};
-pub use pager::{Full, Pager, StartError, probe};
+pub use pager::{Full, Pager};
 pub use pagewell_store::tlsf;
 pub use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
 pub use policy::{Attributes, Durability, Lifetime, MOST_SETS, Mode, Pattern, SetId};
@@ -34,5 +42,4 @@ pub use sys::memory::{Advice, Memory, system_page_bytes};
 pub use sys::pagemap::named_bytes;
 pub use sys::report::{FAILURE_STATUS, fatal, warn};
 pub use sys::thread::Threads;
-pub use sys::uffd::Unavailable;
 pub use units::{Page, Span};

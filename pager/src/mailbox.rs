@@ -1,19 +1,20 @@
 //! How the program's threads ask things of the handler.
 //!
 //! They have none of its descriptors, so they ring by faulting on a page of its own, the doorbell.
-//! The handler takes no lock here.
+//! The file backend has a futex instead. The handler takes no lock here.
 #![allow(unsafe_code)]
 
 use std::cell::UnsafeCell;
 use std::io;
 use std::os::fd::RawFd;
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::io::Errno;
 
 use crate::policy::{Attributes, SetId};
+use crate::sys::bell::{self, Bell};
 use crate::sys::memory::{Memory, system_page_bytes};
 use crate::sys::uffd::Uffd;
 use crate::units::{Page, Span};
@@ -28,6 +29,10 @@ pub enum Request {
     },
     /// Makes whole system pages read as zeros.
     Discard(Memory),
+    /// Gives a home to whole chunks that are about to be claimed.
+    Place(Span),
+    /// Makes chunks anonymous memory.
+    Detach(Span),
     Surrender(Span),
     Declare(SetId, Attributes),
     /// Keeps mapped pages mapped, until `Thaw`.
@@ -45,16 +50,18 @@ pub enum Reply {
     Frozen(io::Result<Vec<RawFd>>),
 }
 
-const EMPTY: u8 = 0;
-const ASKED: u8 = 1;
-const ANSWERED: u8 = 2;
+const EMPTY: u32 = 0;
+const ASKED: u32 = 1;
+const ANSWERED: u32 = 2;
 
 pub struct Mailbox {
     pub doorbell: Memory,
     /// A page of zeros to answer the doorbell with.
     silence: Memory,
+    pub bell: Bell,
+    uses_bell: AtomicBool,
     turn: Mutex<()>,
-    state: AtomicU8,
+    state: AtomicU32,
     request: UnsafeCell<Request>,
     reply: UnsafeCell<Option<Reply>>,
 }
@@ -75,11 +82,18 @@ impl Mailbox {
         Ok(Self {
             doorbell: pages.part(0, bytes),
             silence: pages.after(bytes),
+            bell: Bell::default(),
+            uses_bell: AtomicBool::new(false),
             turn: Mutex::new(()),
-            state: AtomicU8::new(EMPTY),
+            state: AtomicU32::new(EMPTY),
             request: UnsafeCell::new(Request::Thaw),
             reply: UnsafeCell::new(None),
         })
+    }
+
+    /// Has requests ring the bell, for a handler that sees no faults.
+    pub fn use_bell(&self) {
+        self.uses_bell.store(true, Release);
     }
 
     pub fn turn(&self) -> Turn<'_> {
@@ -98,6 +112,9 @@ impl Mailbox {
         // SAFETY: as above.
         unsafe { *self.reply.get() = Some(reply) };
         self.state.store(ANSWERED, Release);
+        if self.uses_bell.load(Acquire) {
+            bell::wake_all(&self.state);
+        }
     }
 
     /// For the handler: ends a fault on the doorbell.
@@ -116,7 +133,13 @@ impl Turn<'_> {
         // SAFETY: we have the turn, and the handler does not look before the state says so.
         unsafe { *self.mailbox.request.get() = request };
         state.store(ASKED, Release);
-        loop {
+        if self.mailbox.uses_bell.load(Acquire) {
+            self.mailbox.bell.ring();
+            while state.load(Acquire) != ANSWERED {
+                bell::wait_while(state, ASKED, None);
+            }
+        }
+        while state.load(Acquire) != ANSWERED {
             // SAFETY: the doorbell's contents mean nothing, and it stays mapped.
             unsafe {
                 let _ = doorbell.discard();
@@ -124,9 +147,6 @@ impl Turn<'_> {
                     break;
                 }
                 doorbell.pointer().read_volatile();
-            }
-            if state.load(Acquire) == ANSWERED {
-                break;
             }
         }
         // SAFETY: the handler is done with the cell.

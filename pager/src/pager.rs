@@ -6,18 +6,18 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use pagewell_store::{CHUNK_PAGES, PAGE_BYTES};
+use pagewell_store::CHUNK_PAGES;
 
-use crate::config::{Config, ConfigError, machine_bytes};
-use crate::keeper::{self, Vitals};
+use crate::config::{Backend, Config};
+use crate::keeper;
+use crate::launch::{Setup, StartError};
 use crate::ledger::{Ledger, Tree};
-use crate::mailbox::{Mailbox, Reply, Request};
+use crate::link::{Link, machine_pages};
+use crate::mailbox::{Reply, Request};
 use crate::policy::{Attributes, SetId};
-use crate::region::Region;
 use crate::stats::Stats;
 use crate::sys::memory::{Advice, Memory};
 use crate::sys::thread::Threads;
-use crate::sys::uffd::{Uffd, Unavailable};
 use crate::units::{Page, Span};
 
 /// A claim must leave this many pages of room, for the pager to turn round in.
@@ -27,63 +27,31 @@ const SMALL_CLAIM_PAGES: usize = 16;
 /// From this many pages on, old contents are discarded rather than overwritten with zeros.
 const DISCARDING_PAGES: usize = CHUNK_PAGES;
 
-/// Why paging cannot start.
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    /// The host does not allow it.
-    #[error(transparent)]
-    Unavailable(#[from] Unavailable),
-    /// A setting is wrong.
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    /// A limit on threads, descriptors or addresses.
-    #[error("the pager cannot start: {0}")]
-    System(#[from] io::Error),
-}
-
 /// The kernel has no more memory to give.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full;
-
-pub(crate) struct Setup {
-    pub config: Config,
-    pub ledger: Ledger,
-    pub threads: Threads,
-}
 
 /// A region of memory that may be larger than its budget.
 ///
 /// Its owner claims pages before it uses them, and releases them afterwards. Until it is started it
 /// is ordinary memory.
 pub struct Pager {
-    pub(crate) region: Region,
-    pub(crate) mailbox: Mailbox,
-    pub(crate) vitals: Vitals,
+    pub(crate) link: Link,
     pub(crate) setup: OnceLock<Setup>,
     pub(crate) is_paging: AtomicBool,
     /// It could not start, and never will.
     is_off: AtomicBool,
     /// The pages that are claimed, counted only until it starts.
     early_pages: AtomicUsize,
-    /// How many more pages could be held, as the handler last saw it.
-    pub(crate) room_pages: AtomicUsize,
-}
-
-/// Whether this process could page.
-pub fn probe() -> Result<(), Unavailable> {
-    Uffd::for_paging().map(drop)
 }
 
 impl Pager {
     /// Reserves the region.
     pub fn reserve() -> io::Result<Self> {
         Ok(Self {
-            region: Region::reserve()?,
-            mailbox: Mailbox::new()?,
-            vitals: Vitals::default(),
+            link: Link::new()?,
             setup: OnceLock::new(),
             is_paging: AtomicBool::new(false),
-            room_pages: AtomicUsize::new(machine_bytes() as usize / PAGE_BYTES),
             is_off: AtomicBool::new(false),
             early_pages: AtomicUsize::new(0),
         })
@@ -102,8 +70,8 @@ impl Pager {
         // Without the file, as for another user, the budget is that of this process and its forks.
         let ledger = tree.and_then(|tree| Ledger::join(&tree, config.budget_bytes).ok());
         let ledger = ledger.map_or_else(Ledger::private, Ok).inspect_err(|_| self.turn_off())?;
-        let setup = self.setup.get_or_init(|| Setup { config, ledger, threads });
-        keeper::start(self, setup, None).inspect_err(|_| self.turn_off())?;
+        let setup = self.setup.get_or_init(|| Setup::new(config, ledger, threads));
+        keeper::start(&self.link, setup, None).inspect_err(|_| self.turn_off())?;
         self.is_paging.store(true, Release);
         Ok(())
     }
@@ -112,7 +80,7 @@ impl Pager {
     pub(crate) fn turn_off(&self) {
         self.is_paging.store(false, Release);
         self.is_off.store(true, Release);
-        self.room_pages.store(machine_bytes() as usize / PAGE_BYTES, Relaxed);
+        self.link.room_pages.store(machine_pages(), Relaxed);
     }
 
     /// How many pages are claimed, as long as it has not been started.
@@ -125,22 +93,27 @@ impl Pager {
         self.is_paging.load(Acquire)
     }
 
+    /// The backend that holds the budget, if any does.
+    pub fn backend(&self) -> Option<Backend> {
+        self.setup.get().filter(|_| self.is_paging())?.backend()
+    }
+
     /// Asks the handler, if there is one.
     pub(crate) fn ask(&self, request: Request) -> bool {
-        self.is_paging() && matches!(self.mailbox.turn().ask(request), Reply::Done(true))
+        self.is_paging() && matches!(self.link.mailbox.turn().ask(request), Reply::Done(true))
     }
 
     /// All pages of the region.
     pub fn whole(&self) -> Span {
-        self.region.whole()
+        self.link.region.whole()
     }
 
     /// Where `span` is.
     pub fn memory_of(&self, span: Span) -> Memory {
-        self.region.memory_of(span)
+        self.link.region.memory_of(span)
     }
 
-    /// Puts the chunks of `span` into `set`. That must come before any of their pages is claimed.
+    /// Puts the whole chunks of `span` into `set`. That must come before any of their pages is claimed.
     ///
     /// Freed pages of another set are discarded now if `clears` says so of that set.
     pub fn assign(
@@ -149,21 +122,25 @@ impl Pager {
         set: SetId,
         clears: impl Fn(SetId) -> bool,
     ) -> Result<(), Full> {
-        self.region.open_until(span.end).map_err(|_| Full)?;
+        self.link.region.open_until(span.end).map_err(|_| Full)?;
+        assert!(span.chunks().all(|chunk| self.link.region.shared(chunk).usage.live().is_empty()));
         let is_in_the_way = |(chunk, _)| {
-            let old = self.region.set_of(chunk);
-            old != set && clears(old) && !self.region.shared(chunk).usage.freed().is_empty()
+            let old = self.link.region.set_of(chunk);
+            old != set && clears(old) && !self.link.region.shared(chunk).usage.freed().is_empty()
         };
         if span.parts().any(is_in_the_way) {
             self.ask(Request::Sweep(Some(span)));
         }
-        span.parts().for_each(|(chunk, _)| self.region.assign(chunk, set));
+        span.parts().for_each(|(chunk, _)| self.link.region.assign(chunk, set));
+        if self.backend() == Some(Backend::File) {
+            self.ask(Request::Place(span));
+        }
         Ok(())
     }
 
     /// The set that `page` was assigned to.
     pub fn set_of(&self, page: Page) -> SetId {
-        self.region.set_of(page.chunk())
+        self.link.region.set_of(page.chunk())
     }
 
     /// Whether `pages` more pages could be held now.
@@ -174,7 +151,7 @@ impl Pager {
             MARGIN_PAGES
         });
 
-        let fits = || needed <= self.room_pages.load(Relaxed);
+        let fits = || needed <= self.link.room_pages.load(Relaxed);
         fits() || self.ask(Request::Sweep(None)) && fits()
     }
 
@@ -186,14 +163,14 @@ impl Pager {
         // Old contents must not be read back from the disk only to be overwritten.
         let discards = zeroed && span.pages() >= DISCARDING_PAGES;
         let is_costly = span.parts().any(|(chunk, pages)| {
-            let shared = self.region.shared(chunk);
+            let shared = self.link.region.shared(chunk);
             (discards || shared.spilled.load(Relaxed)) && !(shared.usage.freed() & pages).is_empty()
         });
         if is_costly {
             self.ask(Request::Sweep(Some(span)));
         }
         for (chunk, pages) in span.parts() {
-            let stale = self.region.shared(chunk).usage.claim(pages);
+            let stale = self.link.region.shared(chunk).usage.claim(pages);
             for positions in stale.stretches().filter(|_| zeroed) {
                 let memory = self.memory_of(chunk.span(positions));
                 // SAFETY: we have just claimed these pages, and nobody has been given them yet.
@@ -218,18 +195,18 @@ impl Pager {
         // SAFETY: the caller gives the contents up.
         let discarded = discards && unsafe { self.memory_of(span).discard() }.is_ok();
         for (chunk, pages) in span.parts() {
-            let usage = &self.region.shared(chunk).usage;
+            let usage = &self.link.region.shared(chunk).usage;
             usage.release(pages);
             match discarded {
                 true => usage.end_drop(usage.begin_drop(pages), true),
-                false => self.region.list_freed(chunk),
+                false => self.link.region.list_freed(chunk),
             }
         }
     }
 
     /// Says that the kernel may go on reading pages without having pinned them, as after `vmsplice`.
     pub fn lend_pages(&self) {
-        self.region.has_lent_pages.store(true, Release);
+        self.link.region.has_lent_pages.store(true, Release);
     }
 
     /// Discards all released pages now.
@@ -257,13 +234,13 @@ impl Pager {
 
     /// Forgets what the faults of `set` have shown, since it has a new owner.
     pub fn renew(&self, set: SetId) {
-        self.region.renew(set);
+        self.link.region.renew(set);
     }
 
     /// Brings the claimed pages of `span` into memory.
     pub fn fetch(&self, span: Span) {
         for (chunk, pages) in span.parts() {
-            for positions in (self.region.shared(chunk).usage.live() & pages).stretches() {
+            for positions in (self.link.region.shared(chunk).usage.live() & pages).stretches() {
                 self.memory_of(chunk.span(positions)).advise(Advice::LinuxPopulateRead);
             }
         }
@@ -276,7 +253,7 @@ impl Pager {
 
     /// What it has done so far.
     pub fn stats(&self) -> Stats {
-        let backend = if self.is_paging() { "uffd" } else { "none" };
+        let backend = self.backend().map_or("none", Backend::name);
         let stats =
             self.setup.get().map(|setup| setup.ledger.stats(backend, setup.config.budget_bytes));
         stats.unwrap_or(Stats { backend, ..Stats::default() })
@@ -285,7 +262,7 @@ impl Pager {
     /// Leaves the tree, for a process that is about to end.
     pub fn leave_tree(&self) {
         if let Some(Setup { ledger, .. }) = self.setup.get() {
-            ledger.close_account(self.vitals.keeper.load(Relaxed) as u32);
+            ledger.close_account(self.link.vitals.keeper.load(Relaxed) as u32);
             ledger.leave();
         }
     }

@@ -8,6 +8,7 @@ use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES, PageMask};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
+use crate::access::AccessLock;
 use crate::array::SparseArray;
 use crate::policy::{MOST_SETS, SetId};
 use crate::sys::memory::{Advice, Memory};
@@ -27,6 +28,8 @@ pub(crate) struct Shared {
     /// A hint that touching a page may read the disk.
     pub spilled: AtomicBool,
     is_listed: AtomicBool,
+    /// It has had no access since it was claimed, so nothing is mapped there.
+    is_reserved: AtomicBool,
     /// It is the kernel's for good, and may have anything in it, or nothing.
     is_surrendered: AtomicBool,
     /// A hint of the pages that are not readable and writable, or not in use. They cannot move.
@@ -37,6 +40,7 @@ pub(crate) struct Shared {
 
 pub(crate) struct Region {
     pub memory: Memory,
+    pub access: AccessLock,
     chunks: SparseArray<Shared>,
     /// Pages below this can be touched. Keeping the rest shut keeps it out of the kernel's accounts.
     open_pages: AtomicU32,
@@ -69,6 +73,7 @@ impl Region {
         let renewed = [const { AtomicBool::new(false) }; MOST_SETS];
         Ok(Self {
             memory,
+            access: AccessLock::default(),
             chunks,
             open_pages: AtomicU32::new(0),
             first_listed: AtomicU32::new(0),
@@ -185,6 +190,29 @@ impl Region {
                 half.fetch_and(!bits, Relaxed)
             };
         }
+    }
+
+    /// Whether `memory` is readable and writable, apart from the pages that it only reaches into.
+    pub fn is_plain(&self, memory: Memory) -> bool {
+        self.span_of(memory.whole_pages())
+            .parts()
+            .all(|(chunk, pages)| (pages & self.irregular(chunk)).is_empty())
+    }
+
+    pub fn set_reserved(&self, chunk: Chunk, is_reserved: bool) {
+        self.shared(chunk).is_reserved.store(is_reserved, Relaxed);
+    }
+
+    /// Whether the program has any use for `chunk`.
+    pub fn is_in_use(&self, chunk: Chunk) -> bool {
+        let shared = self.shared(chunk);
+        !(shared.is_reserved.load(Relaxed)
+            || self.is_surrendered(chunk)
+            || shared.usage.live().is_empty())
+    }
+
+    pub fn set_spilled(&self, chunk: Chunk, is_spilled: bool) {
+        self.shared(chunk).spilled.store(is_spilled, Relaxed);
     }
 
     pub fn shared(&self, chunk: Chunk) -> &Shared {

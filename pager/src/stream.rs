@@ -9,9 +9,9 @@ use pagewell_store::CHUNK_PAGES;
 use crate::units::{Page, Span};
 
 /// Until a trail is this many pages long it may be chance.
-const ESTABLISHED_PAGES: u32 = 16;
+pub const ESTABLISHED_PAGES: u32 = 16;
 /// A trail that is not established goes cold after this many other faults.
-const FRESH_FAULTS: u32 = 48;
+pub const FRESH_FAULTS: u32 = 48;
 /// An established stream may skip this many pages and still be one.
 pub const MOST_SKIPPED_PAGES: usize = 4;
 /// The most that all streams together read ahead: enough to keep a fast disk busy.

@@ -58,6 +58,11 @@ impl Chunk {
         Page(self.0 * CHUNK_PAGES as u32) + position
     }
 
+    /// All of its pages.
+    pub fn whole(self) -> Span {
+        self.span(0..CHUNK_PAGES)
+    }
+
     /// Its pages at `positions`.
     pub fn span(self, positions: Range<usize>) -> Span {
         Span::new(self.page(positions.start), positions.len())
@@ -89,6 +94,18 @@ impl Span {
     pub fn mask(self) -> PageMask {
         let first = self.start.position();
         PageMask::range(first..(first + self.pages()).min(CHUNK_PAGES))
+    }
+
+    /// The spans that neighbours among `chunks` make up.
+    pub(crate) fn rows(chunks: &[Chunk]) -> impl Iterator<Item = Self> {
+        chunks
+            .chunk_by(|a, b| a.0 + 1 == b.0)
+            .map(|row| Self::new(row[0].page(0), row.len() * CHUNK_PAGES))
+    }
+
+    /// Each chunk that it touches.
+    pub fn chunks(self) -> impl Iterator<Item = Chunk> {
+        self.parts().map(|(chunk, _)| chunk)
     }
 
     /// Each chunk that it touches, with its pages there.

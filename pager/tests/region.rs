@@ -1,6 +1,7 @@
 //! A region of six times its budget, against a model that knows one number for each page.
 #![allow(unsafe_code)]
 
+use pagewell_pager::config::Backend::{File, Uffd};
 use pagewell_pager::config::{Settings, Size};
 use pagewell_pager::{
     Attributes, CHUNK_PAGES, Mode, PAGE_BYTES, Page, Pager, Pattern, SetId, Span, Threads,
@@ -134,25 +135,26 @@ impl Model {
 
 #[test]
 fn agrees_with_the_model() {
-    if let Err(reason) = pagewell_pager::probe() {
-        assert!(std::env::var_os("CI").is_none(), "{reason}");
-        return eprintln!("SKIPPED agrees_with_the_model: {reason}");
-    }
     // SAFETY: the signal ends the process if the test hangs.
     unsafe { libc::alarm(TIMEOUT_SECONDS) };
-    for (seed, policy, budget) in
-        [(2, Mode::Cost, 64), (3, Mode::Lru, 64), (1, Mode::Cost, 16), (4, Mode::Mru, 16)]
-    {
-        let pager: &'static Pager = Box::leak(Box::new(Pager::reserve().unwrap()));
+    // A process can have only one pager with the file backend.
+ for (seed, backend, policy, budget) in [(2, Uffd, Mode::Cost, 64), (3, Uffd, Mode::Lru, 64), (1, Uffd, Mode::Cost, 16), (4, Uffd, Mode::Mru, 16), (5, File, Mode::Cost, 24)] {
+let pager: &'static Pager = Box::leak(Box::new(Pager::reserve().unwrap()));
         let settings =
-            Settings { memory: Some(Size::Bytes(budget << 20)), policy, ..Settings::default() };
+            Settings { memory: Some(Size::Bytes(budget << 20)), backend, policy, ..Settings::default() };
+ let config = settings.resolve().unwrap();
+ if let Err(reason) = pagewell_pager::choose_backend(&config) {
+   assert!(std::env::var_os("CI").is_none(), "{reason}");
+   eprintln!("SKIPPED agrees_with_the_model with seed {seed}: {reason}");
+   continue;
+ }
         pager.assign(Span::new(Page(0), PAGES), SetId(0), |_| false).unwrap();
         let mut model =
             Model { pager, pages: vec![None; PAGES], random: fastrand::Rng::with_seed(seed) };
         // What is written before the start must be taken over.
         model.set_claimed(100..300, true);
         (150..250).for_each(|page| model.write(page));
-        pager.start(settings.resolve().unwrap(), None, Threads::ordinary(|| ())).unwrap();
+        pager.start(config, None, Threads::ordinary(|| ())).unwrap();
         for step in 0..STEPS {
             model.step();
             if step % 16 == 0 {

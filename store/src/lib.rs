@@ -19,3 +19,8 @@ pub const PAGE_BYTES: usize = 16 << 10;
 pub const CHUNK_PAGES: usize = 128;
 /// The size of a chunk, and of a huge page on common hosts.
 pub const CHUNK_BYTES: usize = PAGE_BYTES * CHUNK_PAGES;
+
+/// Whether `page`, which is whole cache lines, holds only zeros.
+pub fn is_zero(page: &[u8]) -> bool {
+    page.chunks_exact(64).all(|line| line.iter().fold(0, |all, byte| all | byte) == 0)
+}

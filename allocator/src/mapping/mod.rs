@@ -12,7 +12,7 @@ use std::sync::Mutex;
 
 use pagewell_pager::{CHUNK_BYTES, Memory};
 use rustix::io::Errno;
-use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
+use rustix::mm::{self, MapFlags, ProtFlags};
 
 use crate::heap::{Heap, lock};
 use crate::start::{DEFERRED, heap, start_if_due};
@@ -70,21 +70,31 @@ fn map_in(
     // The rest is not shut, since each change of access costs one of the kernel's mappings.
     heap.pager.note_access(block.after(bytes), false);
     let result = if access == READ_WRITE { Ok(()) } else { protect(block.part(0, bytes), access) };
+    if access.is_empty() {
+        heap.pager.note_reservation(block);
+    }
     Some(result.map(|()| block.address).inspect_err(|_| table.mark(block, false)))
 }
 
 /// Changes what can be done with `memory`. It takes no lock, since signal handlers call it.
 pub fn protect(memory: Memory, access: ProtFlags) -> Result<(), Errno> {
     // SAFETY: only the program refers to this memory, and it has asked for the change.
-    unsafe {
-        mm::mprotect(
-            memory.pointer().cast(),
-            memory.bytes,
-            MprotectFlags::from_bits_retain(access.bits()),
-        )
-    }?;
-    heap().pager.note_access(memory, access == READ_WRITE);
-    Ok(())
+    let change = || unsafe { heap().pager.protect(memory, access) };
+    match change() {
+        // The spill folder may be on a mount that allows no code.
+        Err(Errno::ACCESS | Errno::PERM) if access.contains(ProtFlags::EXEC) && detach(memory) => {
+            change()
+        }
+        result => result,
+    }
+}
+
+/// Takes `memory` out of the spill files, where the file backend has it. Returns whether it could.
+pub fn detach(memory: Memory) -> bool {
+    !Books::is_entered() && {
+        let _books = Books::enter();
+        heap().pager.detach(memory)
+    }
 }
 
 /// Makes `memory` read as zeros, with this access.
@@ -241,7 +251,7 @@ pub fn surrender(memory: Memory) -> Result<(), Errno> {
     let ours = heap.pager.pieces(chunks).filter(|(_, is_ours)| *is_ours);
     let holes: Vec<Memory> = ours.flat_map(|(piece, _)| table.holes_in(piece)).collect();
     let _no_start = (!heap.pager.is_paging()).then(|| lock(&DEFERRED));
-    heap.pager.surrender(memory);
+    heap.pager.surrender(memory).then_some(()).ok_or(Errno::NOMEM)?;
     // SAFETY: the program has not mapped these, and from now on the kernel must know that.
     holes.into_iter().try_for_each(|hole| unsafe { mm::munmap(hole.pointer().cast(), hole.bytes) })
 }

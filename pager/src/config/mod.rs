@@ -7,7 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use pagewell_store::spill::{FolderError, create_file};
+use pagewell_store::spill::{FolderError, create_cached_file};
 
 use crate::policy::Mode;
 use crate::sys::environment::variable;
@@ -29,6 +29,17 @@ pub enum Backend {
     Auto,
     /// With userfaultfd. The budget is hard: a fault waits until there is room.
     Uffd,
+    /// With the heap as a mapping of the spill files. It needs no privilege. The budget is soft: a
+    /// program that outruns the disk is held up afterwards.
+    File,
+}
+
+impl Backend {
+    /// Its name in flags, variables and statistics.
+    #[doc(hidden)]
+    pub fn name(self) -> &'static str {
+        name_of(&BACKENDS, self)
+    }
 }
 
 /// One thing that a user can set, by flag or by variable.
@@ -129,7 +140,8 @@ pub struct Config {
     pub stats: Option<PathBuf>,
 }
 
-const BACKENDS: [(&str, Backend); 2] = [("auto", Backend::Auto), ("uffd", Backend::Uffd)];
+const BACKENDS: [(&str, Backend); 3] =
+    [("auto", Backend::Auto), ("uffd", Backend::Uffd), ("file", Backend::File)];
 const POLICIES: [(&str, Mode); 3] = [("cost", Mode::Cost), ("lru", Mode::Lru), ("mru", Mode::Mru)];
 
 fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
@@ -138,8 +150,8 @@ fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
     found.map(|(_, value)| *value).ok_or_else(|| format!("it must be one of: {}", names()))
 }
 
-fn name_of<T: PartialEq>(choices: &[(&str, T)], value: T) -> OsString {
-    choices.iter().find(|(_, choice)| *choice == value).expect("every choice has a name").0.into()
+fn name_of<T: PartialEq>(choices: &[(&'static str, T)], value: T) -> &'static str {
+    choices.iter().find(|(_, choice)| *choice == value).expect("every choice has a name").0
 }
 
 impl Settings {
@@ -156,9 +168,6 @@ impl Settings {
         match setting {
             Setting::Memory => self.memory = Some(size()?),
             Setting::SpillLimit => self.spill_limit = Some(size()?),
-            Setting::Backend if text.trim() == "file" => {
-                return Err(wrong("this release has no file backend: use auto or uffd".to_owned()));
-            }
             Setting::Backend => self.backend = choice(&BACKENDS, &text).map_err(wrong)?,
             Setting::Policy => self.policy = choice(&POLICIES, &text).map_err(wrong)?,
             Setting::Stats => self.stats = Some(value.into()),
@@ -215,13 +224,13 @@ fn default_spill_dir() -> Option<PathBuf> {
         home.as_ref().map(|home| home.join(".cache")),
         home,
     ];
-    candidates.into_iter().flatten().find(|folder| create_file(folder).is_ok())
+    candidates.into_iter().flatten().find(|folder| create_cached_file(folder).is_ok())
 }
 
 impl Config {
     /// Tries each spill folder.
     pub fn check_folders(&self) -> Result<(), ConfigError> {
-        Ok(self.spill_dirs.iter().try_for_each(|folder| create_file(folder).map(drop))?)
+        Ok(self.spill_dirs.iter().try_for_each(|folder| create_cached_file(folder).map(drop))?)
     }
 
     /// The value of the variable of `setting` that gives another process this configuration.
@@ -230,8 +239,8 @@ impl Config {
         Ok(match setting {
             Setting::Memory => Some(self.budget_bytes.to_string().into()),
             Setting::SpillLimit => self.spill_limit_bytes.map(|bytes| bytes.to_string().into()),
-            Setting::Backend => Some(name_of(&BACKENDS, self.backend)),
-            Setting::Policy => Some(name_of(&POLICIES, self.policy)),
+            Setting::Backend => Some(self.backend.name().into()),
+            Setting::Policy => Some(name_of(&POLICIES, self.policy).into()),
             Setting::Stats => self.stats.as_deref().map(Path::as_os_str).map(OsStr::to_owned),
             Setting::SpillDir => {
                 Some(std::env::join_paths(&self.spill_dirs).map_err(|_| ConfigError::Value {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use pagewell_store::disk::Location;
 use pagewell_store::spill::NoRoom;
-use pagewell_store::{CHUNK_PAGES, Fingerprint, PageMask};
+use pagewell_store::{CHUNK_PAGES, Fingerprint, PageMask, is_zero};
 
 use super::Engine;
 use super::run::{Run, State};
@@ -18,10 +18,6 @@ const COOLING_BATCH: usize = 32;
 const REPLENISHING_PAGES: isize = 32;
 /// The free pages that are kept ready for random access.
 const RANDOM_RESERVE_PAGES: usize = 64;
-
-fn is_zero(page: &[u8]) -> bool {
-    page.chunks_exact(64).all(|line| line.iter().fold(0, |all, byte| all | byte) == 0)
-}
 
 impl Engine {
     /// How many pages to keep free, so that neither a fault nor read-ahead waits for a write.
@@ -164,7 +160,7 @@ impl Engine {
         self.policy.remove(id);
         let mut run = self.table.remove(id);
         let (chunk, frame) = (run.span.start.chunk(), run.take_frame());
-        self.unshare(run.span.bytes());
+        self.share.unshare(run.span.bytes());
         if !frame.is_huge() && self.table.present(chunk).is_empty() {
             self.free_page_table(self.region.memory_of(chunk.span(0..CHUNK_PAGES)));
         }
@@ -173,6 +169,6 @@ impl Engine {
         } else {
             self.pool.keep_spare(frame);
         }
-        self.region.shared(chunk).spilled.store(!self.table.stored(chunk).is_empty(), Relaxed);
+        self.region.set_spilled(chunk, !self.table.stored(chunk).is_empty());
     }
 }

@@ -36,8 +36,8 @@ pub(super) struct Demand {
 impl Engine {
     /// Takes a fault in the region. [`Engine::advance`] does what cannot be done at once.
     pub fn fault(&mut self, fault: Fault) {
-        self.kernel.account.add(Counter::Faults, 1);
-        self.clocks.has_faulted = true;
+        self.share.account.add(Counter::Faults, 1);
+        self.share.has_faulted = true;
         let page = self.region.page_at(fault.address);
         let run = self.table.run_at(page);
         match run.map(|id| &self.table[id]) {
@@ -202,9 +202,7 @@ impl Engine {
             source,
         };
         self.policy.record_access(set, access);
-        self.kernel
-            .account
-            .add(Counter::Misses, usize::from(matches!(source, Source::Disk { .. })));
+        self.share.account.add(Counter::Misses, usize::from(matches!(source, Source::Disk { .. })));
         if let Some(step) = demand.step {
             self.cool_passed(step, set);
         }

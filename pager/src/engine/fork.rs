@@ -9,6 +9,7 @@ use rustix::io::Errno;
 
 use super::run::{Run, State};
 use super::{Engine, Kernel};
+use crate::ledger::Account;
 use crate::sys::memory::{Advice, system_page_bytes};
 use crate::sys::report::fatal;
 use crate::sys::uffd::Fault;
@@ -30,7 +31,7 @@ impl Engine {
             self.kernel.uffd.register_for_faults(piece)?;
             self.adopt(region.span_of(piece), may_be_swapped)?;
         }
-        self.measure();
+        self.share.measure(self.burden());
         self.update_capacity();
         Ok(())
     }
@@ -45,7 +46,7 @@ impl Engine {
             left.start = window.end;
             self.region.memory_of(window).residence(&mut residence)?;
             if may_be_swapped {
-                self.kernel.pagemap.add_swapped(self.region.memory_of(window), &mut residence);
+                self.share.pagemap.add_swapped(self.region.memory_of(window), &mut residence);
             }
             for ((chunk, _), states) in window.parts().zip(residence.chunks(CHUNK_PAGES * per_page))
             {
@@ -95,7 +96,7 @@ impl Engine {
         self.queue = super::Queue::new();
         self.settle();
         self.pool.shrink_spares(0);
-        self.halve_share();
+        self.share.halve(self.burden());
         self.kernel.uffd.quiet = true;
         self.region.advise(Advice::LinuxDoFork);
         self.spill.before_fork()
@@ -119,7 +120,8 @@ impl Engine {
     }
 
     /// Makes the copy of a frozen engine that of the child, with copies of what `freeze` named.
-    pub fn inherit(&mut self, kernel: Kernel, files: Vec<OwnedFd>) {
+    pub fn inherit(&mut self, kernel: Kernel, account: Account, files: Vec<OwnedFd>) {
+        self.share.inherit(account);
         // The parent's descriptors and rings never existed here.
         std::mem::forget(std::mem::replace(&mut self.kernel, kernel));
         self.spill.after_fork_in_child(files);

@@ -1,7 +1,7 @@
 //! Moves runs between the region and the pool.
 #![allow(unsafe_code)]
 
-use pagewell_store::{CHUNK_BYTES, PAGE_BYTES, PageMask};
+use pagewell_store::{CHUNK_BYTES, PageMask};
 use rustix::io::Errno;
 
 use super::Engine;
@@ -27,7 +27,7 @@ impl Engine {
         if self.put_back(frame.memory(), target) {
             self.pool.release_empty(frame);
         } else {
-            self.unshare(span.bytes());
+            self.share.unshare(span.bytes());
             self.pool.release_full(frame);
         }
         if self.scarce {
@@ -110,15 +110,14 @@ impl Engine {
         let mut is_known_clean = pristine;
         if let State::Mapped { mut huge, tracked } = self.table[id].state {
             let source = self.region.memory_of(span);
-            if let Some(scan) =
-                (huge || tracked).then(|| self.kernel.pagemap.scan(source)).flatten()
+            if let Some(scan) = (huge || tracked).then(|| self.share.pagemap.scan(source)).flatten()
             {
                 if tracked {
                     self.table[id].written |= PageMask(scan.written.0 << span.start.position());
                 }
                 if huge && !scan.huge {
                     // Break it up now. A move would try for as long as any of it is pinned.
-                    source.part(0, PAGE_BYTES).advise(Advice::LinuxCold);
+                    source.break_up();
                     huge = false;
                 }
                 is_known_clean = tracked;
@@ -167,10 +166,7 @@ impl Engine {
     fn stop_being_huge(&mut self, id: RunId) {
         if let State::Mapped { huge: huge @ true, .. } = &mut self.table[id].state {
             *huge = false;
-            self.region
-                .memory_of(self.table[id].span)
-                .part(0, PAGE_BYTES)
-                .advise(Advice::LinuxCold);
+            self.region.memory_of(self.table[id].span).break_up();
         }
     }
 
@@ -183,7 +179,7 @@ impl Engine {
             Err(Stopped { done, error: Errno::BUSY | Errno::FAULT })
                 if self.make_exclusive(source.after(done)) =>
             {
-                self.unshare(source.bytes - done);
+                self.share.unshare(source.bytes - done);
                 attempt(&self.kernel.uffd, done)
                     .map_err(|stopped| Stopped { done: done + stopped.done, ..stopped })
             }

@@ -3,20 +3,18 @@
 //! Nothing here touches the region's memory, takes a lock, or waits for the program.
 
 mod ahead;
-mod budget;
 mod evict;
 mod fault;
 mod fork;
+mod handler;
 mod mapping;
 mod queue;
 mod reclaim;
 mod run;
-mod share;
 mod surrender;
 mod table;
 mod transfer;
 
-use std::collections::VecDeque;
 use std::io;
 use std::time::Instant;
 
@@ -25,22 +23,20 @@ use pagewell_store::spill::{NoRoom, Spill};
 use pagewell_store::{CHUNK_BYTES, FingerprintKey, PAGE_BYTES};
 
 use crate::config::Config;
-use crate::ledger::Account;
+use crate::freed::FreedChunks;
 use crate::policy::{Attributes, Policy, RunId, SetId};
 use crate::pool::Pool;
 use crate::region::Region;
+use crate::share::{Load, Share};
 use crate::stream::Streams;
 use crate::sys::memory::Memory;
-use crate::sys::pagemap::Pagemap;
-
+use crate::sys::pagemap::Resident;
 use crate::sys::uffd::Uffd;
-use crate::units::Chunk;
 use ahead::Frontier;
-use budget::Budget;
 use fault::Demand;
+pub use handler::Handler;
 use queue::Queue;
 use run::State;
-use share::Clocks;
 use table::Table;
 use transfer::Transfer;
 
@@ -48,12 +44,11 @@ use transfer::Transfer;
 pub struct Kernel {
     pub uffd: Uffd,
     pub disk: Disk<Transfer>,
-    pub pagemap: Pagemap,
-    pub account: Account,
 }
 
 pub struct Engine {
     pub kernel: Kernel,
+    pub share: Share,
     region: &'static Region,
     table: Table,
     pool: Pool,
@@ -63,17 +58,13 @@ pub struct Engine {
     frontier: Option<Frontier>,
     spill: Spill,
     key: FingerprintKey,
-    budget: Budget,
     queue: Queue<Demand>,
     /// A chunk of zeros to copy from.
     zeros: Memory,
     victims: Vec<RunId>,
-    /// Chunks with freed pages, each with the tick when we heard of it.
-    freed: VecDeque<(Chunk, u64)>,
+    freed: FreedChunks,
     loading_pages: usize,
     writing_pages: usize,
-    clocks: Clocks,
-    ticks: u64,
     last_completion: Instant,
     /// Pages have had to leave, and memory is still short.
     pressed: bool,
@@ -92,30 +83,28 @@ pub struct Engine {
 impl Engine {
     pub fn new(
         kernel: Kernel,
+        share: Share,
         region: &'static Region,
         spill: Spill,
         config: &Config,
     ) -> io::Result<Self> {
-        let budget = Budget::new(config.budget_bytes);
         Ok(Self {
             kernel,
+            share,
             region,
             table: Table::default(),
             pool: Pool::new(),
-            policy: Policy::new(config.policy, budget.capacity_pages(Default::default())),
+            policy: Policy::new(config.policy, 0),
             streams: Streams::default(),
             frontier: None,
             spill,
             key: FingerprintKey::random()?,
-            budget,
             queue: Queue::new(),
             zeros: Memory::map(CHUNK_BYTES, PAGE_BYTES)?,
             victims: Vec::new(),
-            freed: VecDeque::new(),
+            freed: FreedChunks::default(),
             loading_pages: 0,
             writing_pages: 0,
-            clocks: Clocks::new(),
-            ticks: 0,
             last_completion: Instant::now(),
             pressed: false,
             scarce: false,
@@ -131,8 +120,20 @@ impl Engine {
         self.policy.capacity as isize - self.table.present_pages() as isize
     }
 
-    fn held_pages(&self) -> usize {
-        self.table.present_pages() + self.pool.spare_pages()
+    fn burden(&self) -> Load {
+        let held_pages = self.table.present_pages() + self.pool.spare_pages();
+        Load {
+            held_pages,
+            resident: Resident { anonymous_bytes: held_pages * PAGE_BYTES, file_bytes: 0 },
+            forked_file_bytes: None,
+            stuck_pages: if self.is_stuck { held_pages - self.writing_pages } else { 0 },
+            is_pressed: self.pressed,
+            is_forking: self.holding,
+        }
+    }
+
+    fn update_capacity(&mut self) {
+        self.policy.capacity = self.share.exchange(self.burden());
     }
 
     /// How many more pages memory and the spill files could hold between them.
@@ -157,9 +158,7 @@ impl Engine {
 
     /// Does the work that is not urgent. Call it a few times a second.
     pub fn tick(&mut self) {
-        self.ticks += 1;
-
-        self.sweep_old();
+        self.freed.tick(self.region).into_iter().for_each(|chunk| self.sweep(chunk));
         self.spill.tick();
         self.start_punches();
         self.scarce &= self.spill.occupied_bytes() > self.spill.capacity_bytes() / 2;
@@ -167,8 +166,7 @@ impl Engine {
             self.pressed = false;
             self.pool.shrink_spares(0);
         }
-        self.measure();
-        self.budget.shared_memory_bytes = self.kernel.pagemap.shared_memory_bytes().unwrap_or(0);
+        self.share.tick(self.burden());
     }
 
     pub fn declare(&mut self, set: SetId, attributes: Attributes) {

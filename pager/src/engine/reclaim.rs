@@ -11,27 +11,10 @@ use crate::policy::RunId;
 use crate::sys::memory::Memory;
 use crate::units::{Chunk, Page, Span};
 
-/// While there is room, freed pages stay for this many ticks, since they are often reused.
-const FREED_TICKS: u64 = 4;
-
 impl Engine {
     /// Discards all freed pages.
     pub fn sweep_all(&mut self) {
-        for chunk in self.region.take_freed() {
-            self.sweep(chunk);
-        }
-        while let Some((chunk, _)) = self.freed.pop_front() {
-            self.sweep(chunk);
-        }
-    }
-
-    pub(super) fn sweep_old(&mut self) {
-        self.freed.extend(self.region.take_freed().map(|chunk| (chunk, self.ticks)));
-        while let Some((chunk, _)) =
-            self.freed.pop_front_if(|(_, heard)| *heard + FREED_TICKS <= self.ticks)
-        {
-            self.sweep(chunk);
-        }
+        self.freed.take_if(self.region, |_| true).into_iter().for_each(|chunk| self.sweep(chunk));
     }
 
     /// Discards the freed pages of `chunk`, except those in transit or beside live ones in a huge page.
@@ -75,13 +58,13 @@ impl Engine {
                 if self.table[id].is_mapped() {
                     self.policy.remove(id);
                     let pages = self.table.remove(id).span.pages();
-                    self.unshare(pages * PAGE_BYTES);
+                    self.share.unshare(pages * PAGE_BYTES);
                 } else {
                     self.drop_run(id);
                 }
             }
         }
-        self.region.shared(chunk).spilled.store(!self.table.stored(chunk).is_empty(), Relaxed);
+        self.region.set_spilled(chunk, !self.table.stored(chunk).is_empty());
         true
     }
 

@@ -29,7 +29,7 @@ impl Engine {
                 self.table.remove(id);
             }
         }
-        self.measure();
+        self.share.measure(self.burden());
     }
 
     fn map_all(&mut self, chunk: Chunk) {

@@ -71,7 +71,7 @@ impl Engine {
             ..Run::new(span, set, State::Loading(Transit::new(frame, 0, wanted)))
         });
         self.loading_pages += pages;
-        self.clocks.new_pages += pages;
+        self.share.new_pages += pages;
         let (run, image) = self.table.with_image(id);
         let transit = run.transit().expect("it is loading");
         self.spill.reads(image, span.mask(), |positions, location| {
@@ -216,7 +216,7 @@ impl Engine {
                     (&mut costs.write, Counter::WrittenBytes)
                 };
                 rate.record(pages, time);
-                self.kernel.account.add(counter, pages * PAGE_BYTES);
+                self.share.account.add(counter, pages * PAGE_BYTES);
             }
             Err(Errno::NOSPC | Errno::DQUOT)
                 if !is_read && self.refused_writes < MOST_REFUSED_WRITES =>

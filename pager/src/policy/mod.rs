@@ -192,6 +192,23 @@ impl Policy {
         self.nodes[run.index()].since
     }
 
+    pub fn set_of(&self, run: RunId) -> SetId {
+        self.nodes[run.index()].set
+    }
+
+    /// `run` has this many pages now, and keeps its place.
+    pub fn resize(&mut self, run: RunId, pages: usize) {
+        let node = &mut self.nodes[run.index()];
+        let before = usize::from(std::mem::replace(&mut node.pages, pages as u8));
+        if let Some(place) = node.place {
+            let set = &mut self.sets[node.set.index()];
+            set.pages = set.pages + pages - before;
+            if matches!(place, Place::Cooling | Place::Passed) {
+                self.idle_pages = self.idle_pages + pages - before;
+            }
+        }
+    }
+
     /// `run` is in use, or about to be.
     pub fn activate(&mut self, run: RunId, set: SetId, pages: usize) {
         self.remove(run);

@@ -60,6 +60,17 @@ pub struct Attributes {
     pub page_order: u8,
 }
 
+impl Attributes {
+    /// Whether they say that the set is a stream, unless they leave that open.
+    pub(crate) fn says_sequential(self) -> Option<bool> {
+        match (self.reading, self.writing) {
+            (Pattern::Inferred, Pattern::Random) | (Pattern::Random, _) => Some(false),
+            (Pattern::Sequential, _) => Some(true),
+            (Pattern::Inferred, _) => None,
+        }
+    }
+}
+
 /// What is being done to a set now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -132,11 +143,7 @@ impl Set {
     }
 
     pub fn is_sequential(&self) -> bool {
-        match (self.attributes.reading, self.attributes.writing) {
-            (Pattern::Inferred, Pattern::Random) | (Pattern::Random, _) => false,
-            (Pattern::Sequential, _) => true,
-            (Pattern::Inferred, _) => self.history.evidence > 0,
-        }
+        self.attributes.says_sequential().unwrap_or(self.history.evidence > 0)
     }
 
     pub fn has_idle_runs(&self) -> bool {

@@ -2,8 +2,9 @@
 
 use std::ptr;
 
+use pagewell_store::PAGE_BYTES;
 use rustix::io::Errno;
-use rustix::mm::{self, MapFlags, MprotectFlags, ProtFlags};
+use rustix::mm::{self, MapFlags, MprotectFlags, MremapFlags, ProtFlags};
 
 pub use rustix::mm::Advice;
 pub use rustix::param::page_size as system_page_bytes;
@@ -39,13 +40,83 @@ impl Memory {
     /// Makes reserved addresses readable and writable.
     pub fn allow_access(self) -> Result<(), Errno> {
         // SAFETY: allowing more cannot invalidate a reference.
+        unsafe { self.protect(ProtFlags::READ | ProtFlags::WRITE) }
+    }
+
+    /// Changes what can be done with it.
+    ///
+    /// # Safety
+    ///
+    /// Whoever uses it has asked for this access.
+    pub unsafe fn protect(self, access: ProtFlags) -> Result<(), Errno> {
+        // SAFETY: the caller vouches for the access.
         unsafe {
             mm::mprotect(
                 self.pointer().cast(),
                 self.bytes,
-                MprotectFlags::READ | MprotectFlags::WRITE,
+                MprotectFlags::from_bits_retain(access.bits()),
             )
         }
+    }
+
+    /// Maps zeros that are not kept for good.
+    pub(crate) fn map_exactly(bytes: usize) -> Result<Self, Errno> {
+        // SAFETY: the kernel chooses addresses that nothing uses.
+        let start = unsafe {
+            mm::mmap_anonymous(
+                ptr::null_mut(),
+                bytes,
+                ProtFlags::READ | ProtFlags::WRITE,
+                MapFlags::PRIVATE | MapFlags::NORESERVE,
+            )
+        }?;
+        Ok(Self { address: start as usize, bytes })
+    }
+
+    /// Moves the mapping over `target` in one step. It must be one of the kernel's.
+    ///
+    /// # Safety
+    ///
+    /// Nothing needs what is at `target`, nor these addresses.
+    pub(crate) unsafe fn move_to(self, target: usize) -> Result<(), Errno> {
+        // SAFETY: the caller vouches for both ranges.
+        unsafe {
+            mm::mremap_fixed(
+                self.pointer().cast(),
+                self.bytes,
+                self.bytes,
+                MremapFlags::MAYMOVE,
+                target as _,
+            )
+        }
+        .map(drop)
+    }
+
+    /// Moves its pages to new addresses, and leaves it mapped without them.
+    ///
+    /// # Safety
+    ///
+    /// Nothing needs the contents where they are now.
+    pub(crate) unsafe fn take_pages(self) -> Result<Self, Errno> {
+        let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_DONTUNMAP;
+        // SAFETY: the caller vouches for the old addresses, and the kernel chooses the new ones.
+        match unsafe {
+            libc::syscall(libc::SYS_mremap, self.address, self.bytes, self.bytes, flags, 0usize)
+        } {
+            -1 => Err(super::last_error()),
+            address => Ok(Self { address: address as usize, ..self }),
+        }
+    }
+
+    /// Asks the kernel to make small pages of a huge one.
+    pub(crate) fn break_up(self) {
+        self.part(0, PAGE_BYTES).advise(Advice::LinuxCold);
+    }
+
+    /// The pages of the pager's that lie in it altogether.
+    pub(crate) fn whole_pages(self) -> Self {
+        let address = self.address.next_multiple_of(PAGE_BYTES);
+        Self { address, bytes: self.end().saturating_sub(address) / PAGE_BYTES * PAGE_BYTES }
     }
 
     /// Its first byte.
@@ -92,6 +163,10 @@ impl Memory {
                 | LinuxDontFork
                 | LinuxDoFork
                 | LinuxCold
+                | LinuxPageOut
+                | Random
+                | Sequential
+                | WillNeed
                 | LinuxPopulateRead
                 | LinuxPopulateWrite
         ));
@@ -102,16 +177,30 @@ impl Memory {
         .is_ok()
     }
 
+    /// Takes its pages out of the page tables, unless they are locked.
+    ///
+    /// # Safety
+    ///
+    /// A file has the contents, or nothing needs them.
+    pub(crate) unsafe fn unmap_pages(self) -> Result<(), Errno> {
+        // SAFETY: the caller vouches for the contents.
+        unsafe { mm::madvise(self.pointer().cast(), self.bytes, Advice::LinuxDontNeed) }
+    }
+
     /// Gives the pages back to the kernel.
     ///
     /// # Safety
     ///
     /// Nothing needs the contents any more.
     pub unsafe fn discard(self) -> Result<(), Errno> {
+        // The kernel would round the length up, to bytes that are still needed.
+        if !self.bytes.is_multiple_of(system_page_bytes()) {
+            return Err(Errno::INVAL);
+        }
         let start = self.pointer().cast();
         // SAFETY: the caller gives the contents up. A program may have locked what it then freed.
         unsafe {
-            mm::madvise(start, self.bytes, Advice::LinuxDontNeed)
+            self.unmap_pages()
                 .or_else(|_| mm::madvise(start, self.bytes, Advice::LinuxDontneedLocked))
         }
     }

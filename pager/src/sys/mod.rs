@@ -1,13 +1,20 @@
 //! The kernel boundary: typed system calls, and nothing that decides.
 #![allow(unsafe_code)]
 
+pub mod bell;
+pub mod cache;
+pub mod crew;
 pub mod descriptors;
 pub mod environment;
+pub mod gate;
 pub mod identity;
+pub mod layout;
 pub mod memory;
 pub mod pagemap;
 pub mod report;
+pub mod slices;
 pub mod thread;
+pub mod token;
 pub mod uffd;
 
 use std::os::fd::{AsRawFd, BorrowedFd};

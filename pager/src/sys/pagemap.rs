@@ -5,10 +5,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use linux_raw_sys::general::{
     PAGE_IS_HUGE, PAGE_IS_SWAPPED, PAGE_IS_WRITTEN, page_region, pm_scan_arg,
 };
-use pagewell_store::{CHUNK_PAGES, PAGE_BYTES, PageMask};
+use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES, PageMask};
 use rustix::fs::{self, Mode, OFlags};
 
 use super::memory::{Memory, system_page_bytes};
+use super::slices::{SLICE_BYTES, Slices};
 use super::{ioctl, read_write_request};
 
 const PAGEMAP_SCAN: u32 = read_write_request::<pm_scan_arg>(b'f', 16);
@@ -30,6 +31,13 @@ pub struct Scan {
     pub written: PageMask,
     /// Whether one entry maps it all.
     pub huge: bool,
+}
+
+/// What is mapped of a chunk. Older kernels pass a huge page of a file off as anonymous.
+#[derive(Clone, Copy, Default)]
+pub struct Survey {
+    pub file: Slices,
+    pub anonymous: Slices,
 }
 
 /// The resident memory of the process.
@@ -70,6 +78,29 @@ impl Pagemap {
         Some(scan)
     }
 
+    pub fn can_survey(&self) -> bool {
+        self.pagemap.is_some() && self.statm.is_some()
+    }
+
+    /// What is mapped of a chunk. Unlike a scan, this works on every kernel.
+    pub fn survey(&self, chunk: Memory) -> Option<Survey> {
+        const PRESENT_OR_SWAPPED: u64 = 3 << 62;
+        const OF_A_FILE: u64 = 1 << 61;
+        let mut entries = [[0u8; 8]; CHUNK_BYTES / SLICE_BYTES];
+        let entries = &mut entries[..CHUNK_BYTES / system_page_bytes()];
+        let offset = (chunk.address / system_page_bytes() * 8) as u64;
+        let length =
+            rustix::io::pread(self.pagemap.as_ref()?, entries.as_flattened_mut(), offset).ok()?;
+        let (count, entry) = (entries.len(), |index: usize| u64::from_ne_bytes(entries[index]));
+        (length == count * 8).then_some(())?;
+        if (0..count).fold(0, |all, index| all | entry(index)) & PRESENT_OR_SWAPPED == 0 {
+            return Some(Survey::default());
+        }
+        let mapped = Slices::of_system_pages(|index| entry(index) & PRESENT_OR_SWAPPED != 0);
+        let file = mapped & Slices::of_system_pages(|index| entry(index) & OF_A_FILE != 0);
+        Some(Survey { file, anonymous: mapped - file })
+    }
+
     /// Adds the pages that the kernel has swapped out to an answer of [`Memory::residence`].
     pub fn add_swapped(&self, memory: Memory, residence: &mut [u8]) {
         let mut found = [NO_REGION; CHUNK_PAGES];
@@ -103,15 +134,17 @@ impl Pagemap {
         unsafe { ioctl(self.pagemap.as_ref()?.as_fd(), PAGEMAP_SCAN, &mut request) }.ok()
     }
 
-    /// The part of its anonymous memory that counts for the other processes that share it.
-    pub fn shared_bytes(&self) -> Option<usize> {
-        let [all, own] = figures(self.rollup.as_ref()?, ["Anonymous:", "Pss_Anon:"])?;
-        Some(all.saturating_sub(own))
+    /// The part of its resident size that counts for the other processes that share it.
+    pub fn shared(&self) -> Option<Resident> {
+        let [all, anonymous, own, own_anonymous] =
+            figures(self.rollup.as_ref()?, ["Rss:", "Anonymous:", "Pss:", "Pss_Anon:"])?;
+        let anonymous_bytes = anonymous.saturating_sub(own_anonymous);
+        Some(Resident { anonymous_bytes, file_bytes: all.saturating_sub(own + anonymous_bytes) })
     }
 
-    /// What it has mapped of shared memory, which counts among its files but has no disk.
-    pub fn shared_memory_bytes(&self) -> Option<usize> {
-        figures(self.status.as_ref()?, ["RssShmem:"]).map(|[bytes]| bytes)
+    /// The bytes that the status of the process gives under `name`.
+    pub fn status(&self, name: &str) -> Option<usize> {
+        figures(self.status.as_ref()?, [name]).map(|[bytes]| bytes)
     }
 
     pub fn resident(&self) -> Option<Resident> {

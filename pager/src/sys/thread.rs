@@ -177,12 +177,16 @@ extern "C" fn run(start: *mut c_void) -> c_int {
     0
 }
 
+/// The clock that counts the processor time of a thread of this process.
+pub fn processor_clock(thread: Pid) -> libc::clockid_t {
+    const SCHEDULER_CLOCK_OF_THREAD: libc::clockid_t = 6;
+    !thread.as_raw_nonzero().get() << 3 | SCHEDULER_CLOCK_OF_THREAD
+}
+
 /// The processor time that a thread of this process has used, or nothing once it has ended.
 pub fn processor_time(thread: Pid) -> Option<Duration> {
-    const SCHEDULER_CLOCK_OF_THREAD: libc::clockid_t = 6;
-    let clock = !thread.as_raw_nonzero().get() << 3 | SCHEDULER_CLOCK_OF_THREAD;
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: the result is valid to write.
-    (unsafe { libc::clock_gettime(clock, &mut time) } == 0)
+    (unsafe { libc::clock_gettime(processor_clock(thread), &mut time) } == 0)
         .then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }

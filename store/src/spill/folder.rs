@@ -37,6 +37,10 @@ enum Problem {
     InMemory,
     #[error("is on a file system without direct I/O: choose one on ext4, XFS or Btrfs")]
     NoDirectIo,
+    #[error(
+        "is on a file system that cannot map a file or free a part of it ({0}): choose one on ext4, XFS or Btrfs"
+    )]
+    NoMapping(Reason),
     #[error("cannot be used ({0}): choose another")]
     Other(Reason),
 }
@@ -53,9 +57,24 @@ impl From<Errno> for Problem {
     }
 }
 
-/// Makes a file in `folder` that has no name, is private to this user, and bypasses the page cache.
-pub fn create_file(folder: &Path) -> Result<OwnedFd, FolderError> {
+impl FolderError {
+    /// For a file system that has refused to map a file, or to free a part of it.
+    pub fn cannot_be_mapped(folder: &Path, error: Errno) -> Self {
+        Self { folder: folder.to_owned(), problem: Problem::NoMapping(Reason(error)) }
+    }
+}
+
+/// Makes a file in `folder` that has no name, and is private to this user.
+pub fn create_cached_file(folder: &Path) -> Result<OwnedFd, FolderError> {
     create(folder).map_err(|problem| FolderError { folder: folder.to_owned(), problem })
+}
+
+/// The same for a file that bypasses the page cache.
+pub fn create_file(folder: &Path) -> Result<OwnedFd, FolderError> {
+    let file = create_cached_file(folder)?;
+    fs::fcntl_setfl(&file, OFlags::DIRECT | OFlags::NOATIME)
+        .map_err(|_| FolderError { folder: folder.to_owned(), problem: Problem::NoDirectIo })?;
+    Ok(file)
 }
 
 fn create(folder: &Path) -> Result<OwnedFd, Problem> {
@@ -76,7 +95,6 @@ fn create(folder: &Path) -> Result<OwnedFd, Problem> {
         }
         other => other?,
     };
-    fs::fcntl_setfl(&file, OFlags::DIRECT | OFlags::NOATIME).map_err(|_| Problem::NoDirectIo)?;
     Ok(file)
 }
 

@@ -18,7 +18,7 @@ use rustix::fd::AsRawFd;
 
 use crate::disk::{Action, Location, Request};
 use crate::{CHUNK_BYTES, PageMask};
-pub use folder::{FolderError, create_file, usable_bytes};
+pub use folder::{FolderError, create_cached_file, create_file, usable_bytes};
 pub use image::Image;
 use image::Layer;
 use sharing::Sharing;

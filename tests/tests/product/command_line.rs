@@ -5,9 +5,10 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 
-use crate::harness::{
-    Job, LINKED, MIB, NOBODY, PLAIN, folder, linked, pagewell, program, run, state_of,
-};
+use crate::product::harness::{
+    Job, LINKED, MIB, NOBODY, PLAIN, folder, linked, pagewell, program, run};
+use crate::product::memory::state_of;
+use crate::BACKEND;
 
 /// With `--stats` the command runs as a child, and that must not show.
 const MODES: [&str; 2] = ["run --", "run --stats /dev/null --"];
@@ -86,7 +87,7 @@ fn statistics_cover_the_tree_and_flags_beat_variables_which_beat_the_code() {
         let stats: serde_json::Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
         let mib = |name: &str| stats[name].as_u64().unwrap() / MIB;
         assert!(
-            stats["backend"] == "uffd"
+            stats["backend"] == BACKEND
                 && mib("budget_bytes") == budget
                 && stats["faults"].as_u64() > Some(10),
             "{stats}"
@@ -213,7 +214,7 @@ fn doctor_says_what_works_and_what_would_help() {
     require!(paging);
     let report = pagewell("doctor --json --memory 1.5G").finish().quietly().json();
     assert!(
-        report["ok"] == true && report["backend"] == "uffd" && report["budget_bytes"] == 1536 * MIB,
+        report["ok"] == true && report["backend"] == BACKEND && report["budget_bytes"] == 1536 * MIB,
         "{report}"
     );
     assert!(

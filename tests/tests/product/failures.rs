@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::harness::{MIB, PLAIN, both, folder, linked, pagewell, run};
+use crate::product::harness::{MIB, PLAIN, both, folder, linked, pagewell, run};
 
 /// A small file system of its own.
 struct Disk {
@@ -49,7 +49,7 @@ macro_rules! disk {
     ($mib:expr, $options:expr) => {
         match Disk::mount($mib, $options) {
             Some(disk) => disk,
-            None => return crate::harness::skip("root, mkfs.ext4 and a loop device"),
+            None => return crate::product::harness::skip("root, mkfs.ext4 and a loop device"),
         }
     };
 }
@@ -198,7 +198,7 @@ fn a_fork_without_handlers_gets_a_message_and_no_zeros() {
 #[test]
 fn without_userfaultfd_run_refuses_and_a_linked_program_warns() {
     let denied =
-        |job: crate::harness::Job| job.deny(libc::SYS_userfaultfd).deny(libc::SYS_ioctl).finish();
+        |job: crate::product::harness::Job| job.deny(libc::SYS_userfaultfd).deny(libc::SYS_ioctl).finish();
     assert_eq!(denied(run("", "scan")).said(125, "may not use userfaultfd").stdout, "");
     assert_eq!(denied(linked("model")).said(0, "without a budget").stdout, "passed\n");
     denied(linked("scan").env("PAGEWELL_BACKEND", "uffd")).said(125, "may not use userfaultfd");

@@ -10,6 +10,9 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
+use super::memory::{figure, held_by, pager_files, running_in};
+use crate::BACKEND;
+
 pub const MIB: u64 = 1 << 20;
 /// How far the memory of a process tree may be above its budget.
 pub const SLACK: u64 = 32 * MIB;
@@ -23,11 +26,11 @@ pub const NOBODY: u32 = 65534;
 macro_rules! require {
     ($condition:expr, $what:expr) => {
         if !$condition {
-            return crate::harness::skip($what);
+            return crate::product::harness::skip($what);
         }
     };
     (paging) => {
-        require!(crate::harness::can_page(), "userfaultfd; see `pagewell doctor`")
+        require!(crate::product::harness::can_page(), "this backend; see `pagewell doctor`")
     };
     (root) => {
         require!(unsafe { libc::geteuid() } == 0, "root")
@@ -41,8 +44,12 @@ pub fn skip(what: &str) {
     std::io::stderr().write_all(message.as_bytes()).unwrap();
 }
 
-pub fn can_page() -> bool {
-    Command::new(program()).arg("doctor").output().unwrap().status.success()
+/// Whether the backend under test holds its budget only most of the time.
+pub fn is_soft() -> bool {
+    BACKEND == "file"
+}
+
+pub fn can_page() -> bool { Command::new(program()).args(["doctor", "--backend", BACKEND]).output().unwrap().status.success()
 }
 
 /// The program `pagewell`, built as these tests were.
@@ -75,14 +82,13 @@ pub struct Running {
     started: Instant,
 }
 
-#[derive(Debug)]
 pub struct Ended {
     pub status: ExitStatus,
     pub stdout: String,
     pub stderr: String,
     /// The most that one process of the tree held, as the kernel counts it.
     pub peak_bytes: u64,
-    /// The anonymous memory of the whole tree over time, with shared pages counted once.
+    /// The memory of the whole tree over time.
     pub tree_bytes: Vec<u64>,
 }
 
@@ -114,7 +120,7 @@ impl Job {
         {
             command.env_remove(name);
         }
-        command.env("PAGEWELL_SPILL_DIR", spill.path()).stdin(Stdio::piped()).process_group(0);
+        command.env("PAGEWELL_BACKEND", BACKEND).env("PAGEWELL_SPILL_DIR", spill.path()).stdin(Stdio::piped()).process_group(0);
         Self { command, spill, watches_tree: false }
     }
 
@@ -168,13 +174,8 @@ impl Running {
 
     /// The open files of the process in `folder`, as paths that open them.
     pub fn files_in(&self, folder: Option<&Path>) -> Vec<PathBuf> {
-        let is_keeper = |task: &PathBuf| {
-            fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim() == "pagewell-keeper")
-        };
-        let files = entries(format!("/proc/{}/task", self.child.id()).into())
-            .filter(is_keeper)
-            .flat_map(|task| entries(task.join("fd")));
-        files
+        let files = pager_files(Path::new(&format!("/proc/{}", self.child.id())));
+files
             .filter(|file| {
                 fs::read_link(file)
                     .is_ok_and(|target| target.starts_with(folder.unwrap_or(self.job.spill.path())))
@@ -191,14 +192,8 @@ impl Running {
             peak_bytes = running_in(process)
                 .filter_map(|process| figure(&process, "status", "VmHWM:"))
                 .fold(peak_bytes, u64::max);
-            if self.job.watches_tree {
-                tree_bytes.push(
-                    running_in(process)
-                        .filter_map(|process| figure(&process, "smaps_rollup", "Pss_Anon:"))
-                        .sum(),
-                );
-            }
-            unsafe { libc::waitpid(process, &mut status, libc::WNOHANG) == process }
+            if self.job.watches_tree || is_soft() { tree_bytes.push(held_by(process)); }
+unsafe { libc::waitpid(process, &mut status, libc::WNOHANG) == process }
         });
         self.wait_until(|| running_in(process).count() == 0);
         assert_eq!(
@@ -215,44 +210,18 @@ impl Running {
     }
 }
 
-fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
-    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
-}
-
-/// The bytes that a file of `process` gives under `name`.
-fn figure(process: &Path, file: &str, name: &str) -> Option<u64> {
-    let text = fs::read_to_string(process.join(file)).ok()?;
-    Some(
-        text.lines()
-            .find_map(|line| line.strip_prefix(name))?
-            .split_whitespace()
-            .next()?
-            .parse::<u64>()
-            .ok()?
-            << 10,
-    )
-}
-
-/// The state of a process, such as `T` while it is stopped.
-pub fn state_of(process: &Path) -> Option<String> {
-    let text = fs::read_to_string(process.join("stat")).ok()?;
-    Some(text.rsplit_once(") ")?.1[..1].to_owned())
-}
-
-fn running_in(group: i32) -> impl Iterator<Item = PathBuf> {
-    let is_member = move |process: &PathBuf| {
-        let id = process.file_name().unwrap().to_str().unwrap().parse();
-        id.is_ok_and(|id| unsafe { libc::getpgid(id) } == group)
-            && state_of(process).is_some_and(|state| state != "Z")
-    };
-    entries("/proc".into()).filter(is_member)
-}
-
 impl Drop for Running {
     fn drop(&mut self) {
         if std::thread::panicking() && running_in(self.child.id() as i32).count() > 0 {
             unsafe { libc::kill(-(self.child.id() as i32), libc::SIGKILL) };
         }
+    }
+}
+
+impl std::fmt::Debug for Ended {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let Self { status, stdout, stderr, peak_bytes, .. } = self;
+        write!(out, "{status}, peak {} MiB, output {stdout:?}, errors {stderr:?}", peak_bytes / MIB)
     }
 }
 
@@ -271,13 +240,25 @@ impl Ended {
         self.quietly()
     }
 
+    /// What the tree held at most for nine tenths of the time.
+    pub fn usual_bytes(&self) -> u64 {
+        let mut samples = self.tree_bytes.clone();
+        samples.sort_unstable();
+        samples[(samples.len() - 1) * 9 / 10]
+    }
+
+    /// It has kept its backend's promise for this budget.
     #[track_caller]
     pub fn within(self, budget_mib: u64) -> Self {
-        assert!((1..=budget_mib * MIB + SLACK).contains(&self.peak_bytes), "{self:#?}");
+        let (held, allowed) = match is_soft() {
+            true => (self.usual_bytes(), budget_mib * MIB * 5 / 4),
+            false => (self.peak_bytes, budget_mib * MIB),
+        };
+        assert!(self.peak_bytes > 0 && held <= allowed + SLACK, "it held {} MiB: {self:#?}", held / MIB);
         self
     }
 
-    /// It has this status, and said one line that has `words`.
+/// It has this status, and said one line that has `words`.
     #[track_caller]
     pub fn said(self, status: i32, words: &str) -> Self {
         let is_clear = self.stderr.starts_with("pagewell: ")

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::harness::{Job, folder, pagewell};
+use crate::product::harness::{Job, folder, pagewell};
 
 fn gives_the_same(budget_mib: u64, command: &[&str]) {
     let alone =

@@ -1,6 +1,6 @@
 //! One budget for a whole process tree.
 
-use crate::harness::{Ended, LINKED, MIB, PLAIN, SLACK, both, pagewell, run};
+use crate::product::harness::{Ended, LINKED, MIB, PLAIN, SLACK, both, pagewell, run};
 
 #[track_caller]
 fn assert_tree_within(budget_mib: u64, ended: Ended) {

@@ -7,7 +7,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use pagewell_bench::{Bench, Outcome, Unit, Workload};
 use pagewell_pager::config::{Readable, Settings, Size};
-use pagewell_pager::{Ledger, Tree};
+use pagewell_pager::{Ledger, Tree, choose_backend};
 
 use crate::Result;
 use crate::options::Paging;
@@ -76,6 +76,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         memory: Some(Size::Bytes(DEFAULT_BUDGET_BYTES)),
         ..Settings::default()
     })?;
+    let backend = choose_backend(&config)?.name();
     let tree = Tree::new(true)?;
     let variables = crate::run::environment(&config, &tree)?;
     let (budget_bytes, data_bytes) =
@@ -85,7 +86,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     if !arguments.json {
         writeln!(
             out,
-            "{} of data in a budget of {}; medians of {} rounds\n",
+            "{} of data in a budget of {}, with the {backend} backend; medians of {} rounds\n",
             Readable(data_bytes),
             Readable(budget_bytes),
             arguments.rounds
@@ -127,7 +128,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     }
     ledger.leave();
     if arguments.json {
-        let report = serde_json::json!({"budget_bytes": budget_bytes, "data_bytes": data_bytes, "rounds": arguments.rounds, "workloads": outcomes});
+        let report = serde_json::json!({"backend": backend, "budget_bytes": budget_bytes, "data_bytes": data_bytes, "rounds": arguments.rounds, "workloads": outcomes});
         writeln!(out, "{report}")?;
     }
     Ok(0)

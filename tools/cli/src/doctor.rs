@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use pagewell_pager::config::{HostMemory, Readable, Settings};
-use pagewell_pager::probe;
+use pagewell_pager::config::{Backend, HostMemory, Readable, Settings};
+use pagewell_pager::{choose_backend, probe_file, probe_uffd};
 use pagewell_store::disk::Disk;
 use pagewell_store::spill::usable_bytes;
 use serde::Serialize;
@@ -62,8 +62,7 @@ fn check(
 }
 
 fn examine(paging: Paging) -> Report {
-    let (backend, config, host) =
-        (probe(), paging.resolve(Settings::default()), HostMemory::detect());
+    let (config, host) = (paging.resolve(Settings::default()), HostMemory::detect());
     let limit = host.limit_bytes.map_or("no cgroup limit".to_owned(), |limit| {
         format!("a cgroup limit of {}", Readable(limit))
     });
@@ -94,22 +93,32 @@ fn examine(paging: Paging) -> Report {
     let huge_pages = has_huge_pages.then_some("on").ok_or(format!(
         "off, so streams move small pages: run `echo madvise > {HUGE_PAGES}` as root"
     ));
-    let checks = vec![
-        check(
-            "userfaultfd",
-            backend.map(|()| "allowed, and it moves pages and tracks writes"),
-            Status::Failed,
-        ),
-        check("io_uring", ring, Status::Slower),
+    let backend = config.as_ref().ok().and_then(|config| choose_backend(config).ok());
+    let mut checks = Vec::new();
+    if let Ok(config) = &config {
+        let without_uffd =
+            if backend == Some(Backend::File) { Status::Slower } else { Status::Failed };
+        let uffd = probe_uffd(config).map(|()| "allowed, and it moves pages and tracks writes");
+        checks.push(check("userfaultfd", uffd, without_uffd));
+        if backend != Some(Backend::Uffd) && config.backend != Backend::Uffd {
+            let file = probe_file(config)
+                .map(|()| "works: the budget is soft, and pages are not verified");
+            checks.push(check("file backend", file, Status::Failed));
+        }
+    }
+    if backend != Some(Backend::File) {
+        checks.push(check("io_uring", ring, Status::Slower));
+    }
+    checks.extend([
         check("huge pages", huge_pages, Status::Slower),
         Check { name: "memory", status: Status::Ok, detail: memory },
         check("settings", settings, Status::Failed),
         check("library", library::install().map(|path| format!("{path:?}")), Status::Failed),
-    ];
+    ]);
     let ok = checks.iter().all(|check| check.status != Status::Failed);
     Report {
         ok,
-        backend: backend.ok().map(|()| "uffd"),
+        backend: backend.map(Backend::name),
         budget_bytes: config.ok().map(|config| config.budget_bytes),
         checks,
     }

@@ -16,7 +16,7 @@ pub struct Paging {
     /// The most that a process's spill files take [env: PAGEWELL_SPILL_LIMIT]
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     spill_limit: Option<OsString>,
-    /// How memory is paged: auto or uffd [env: PAGEWELL_BACKEND]
+    /// How memory is paged: auto, uffd or file [env: PAGEWELL_BACKEND]
     #[arg(long, value_name = "NAME")]
     backend: Option<OsString>,
     /// How pages are chosen for eviction: cost, lru or mru [env: PAGEWELL_POLICY]

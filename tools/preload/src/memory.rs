@@ -183,7 +183,7 @@ unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) ->
         // These would cut the region into pieces, or change its pages, for what the pager decides itself.
         (
             Some(memory),
-            libc::MADV_NORMAL..=libc::MADV_SEQUENTIAL
+            libc::MADV_NORMAL..=libc::MADV_WILLNEED
             | libc::MADV_DONTFORK..=libc::MADV_DODUMP
             | MADV_COLLAPSE
             | MADV_COLD
@@ -192,6 +192,28 @@ unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) ->
         _ => ask(Memory { address: start as usize, bytes }),
     };
     report(outcome.map(|()| 0)) as _
+}
+
+/// Locked pages must not reach a disk, which those of a file do.
+#[unsafe(no_mangle)]
+extern "C" fn mlock2(start: *mut c_void, bytes: usize, flags: c_uint) -> c_int {
+    let offset = start as usize % system_page_bytes();
+    let memory = in_region(start.wrapping_byte_sub(offset), bytes.saturating_add(offset));
+    // SAFETY: locking changes no contents.
+    let lock = |flags: c_uint| unsafe { kernel(libc::SYS_mlock2, [start as _, bytes, flags as _]) };
+    // A call that the kernel refuses must not bring anything into memory.
+    report(match memory {
+        Some(memory) => lock(flags | libc::MLOCK_ONFAULT).and_then(|_| {
+            mapping::detach(memory);
+            lock(flags)
+        }),
+        None => lock(flags),
+    }) as _
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn mlock(start: *mut c_void, bytes: usize) -> c_int {
+    mlock2(start, bytes, 0)
 }
 
 /// Locks pages as they are touched. Locking them all now would fill every reserved range.

@@ -12,7 +12,9 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use pagewell_pager::config::{Config, Setting, Settings};
-use pagewell_pager::{LEDGER_VARIABLE, Ledger, Tree, create_stats_file, probe, warn, write_json};
+use pagewell_pager::{
+    LEDGER_VARIABLE, Ledger, Tree, choose_backend, create_stats_file, warn, write_json,
+};
 
 use crate::Result;
 use crate::options::Paging;
@@ -38,7 +40,6 @@ pub struct Arguments {
 
 /// The variables that put a program under the pager. Those without a value are removed.
 pub fn environment(config: &Config, tree: &Tree) -> Result<Vec<(&'static str, Option<OsString>)>> {
-    probe()?;
     let mut variables =
         vec![("LD_PRELOAD", Some(library::preload_list()?)), (LEDGER_VARIABLE, Some(tree.spell()))];
     for setting in Setting::ALL {
@@ -60,6 +61,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         settings.set_from_environment(Setting::Stats)?;
     }
     let config = arguments.paging.resolve(settings)?;
+    let backend = choose_backend(&config)?;
     program::check(&arguments.command[0])?;
     let tree = Tree::new(config.stats.is_some())?;
     let variables = environment(&config, &tree)?;
@@ -74,7 +76,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         )
     })?;
     let end = supervise::run(|| execute(&arguments.command, variables))?;
-    let stats = ledger.stats("uffd", config.budget_bytes);
+    let stats = ledger.stats(backend.name(), config.budget_bytes);
     ledger.leave();
     write_json(&stats, file).map_err(cannot_write)?;
     Ok(supervise::repeat(end))

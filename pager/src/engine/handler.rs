@@ -7,31 +7,29 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::engine::Engine;
+use super::Engine;
+use crate::link::{Link, TICK};
 use crate::mailbox::{Reply, Request};
-use crate::pager::Pager;
 use crate::sys::identity;
 use crate::sys::report::{Reason, fatal};
 use crate::sys::uffd::Fault;
 
-/// How often the engine does the work that is not urgent.
-const TICK: Duration = Duration::from_millis(250);
 /// A fork that takes longer may be waiting for another thread, so then that is served too.
 const FORK_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Handler {
-    pub pager: &'static Pager,
+    pub link: &'static Link,
     pub engine: &'static mut Engine,
 }
 
 impl Handler {
     pub fn run(mut self) -> ! {
-        self.pager.vitals.handler.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
+        self.link.vitals.handler.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
         let mut next_tick = Instant::now() + TICK;
         loop {
             let mut has_rung = false;
             for fault in self.faults() {
-                match self.pager.region.memory.contains(fault.address) {
+                match self.link.region.memory.contains(fault.address) {
                     true => self.engine.fault(fault),
                     false => has_rung = true,
                 }
@@ -48,20 +46,20 @@ impl Handler {
             let has_more = self.engine.advance();
             self.publish_room();
             if !has_more {
-                self.wait(self.engine.patience().unwrap_or(TICK).min(next_tick - now));
+                self.wait(self.engine.share.patience().unwrap_or(TICK).min(next_tick - now));
             }
         }
     }
 
     fn faults(&self) -> impl Iterator<Item = Fault> + use<> {
-        self.pager.vitals.heartbeat.fetch_add(1, Relaxed);
+        self.link.vitals.heartbeat.fetch_add(1, Relaxed);
         self.engine.kernel.uffd.faults().unwrap_or_else(|error| {
             fatal(format_args!("the pager cannot read faults: {}", Reason(error)))
         })
     }
 
     fn publish_room(&self) {
-        self.pager.room_pages.store(self.engine.room_pages(), Relaxed);
+        self.link.room_pages.store(self.engine.room_pages(), Relaxed);
     }
 
     fn wait(&self, time: Duration) {
@@ -72,7 +70,7 @@ impl Handler {
     }
 
     fn answer_doorbell(&mut self) {
-        let mailbox = &self.pager.mailbox;
+        let mailbox = &self.link.mailbox;
         if let Some(request) = mailbox.request() {
             let done = self.perform(request);
             self.publish_room();
@@ -90,6 +88,7 @@ impl Handler {
             Request::Relocate { from, to } => return self.engine.relocate(from, to),
             Request::Discard(memory) => return self.engine.clear(memory),
             Request::Surrender(span) => self.engine.surrender(span),
+            Request::Place(_) | Request::Detach(_) => {}
             Request::Declare(set, attributes) => self.engine.declare(set, attributes),
             Request::CheckInvariants => self.engine.check_invariants(),
             Request::Hold => self.engine.hold(),
@@ -102,7 +101,7 @@ impl Handler {
     /// Changes nothing that the child will copy, except while the forking thread waits for a page.
     /// Returns when `Thaw` is the request to answer.
     fn stay_frozen(&mut self, forker: u32) {
-        let Pager { mailbox, region, vitals, .. } = self.pager;
+        let Link { mailbox, region, vitals, .. } = self.link;
         let files = self.engine.freeze();
         vitals.is_at_rest.store(true, SeqCst);
         mailbox.answer(Reply::Frozen(files));

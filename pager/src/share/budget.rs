@@ -56,11 +56,14 @@ impl Budget {
         }
     }
 
-    /// Takes in the size of the process, of which the pager holds `held_pages`.
-    pub fn record(&mut self, resident: Resident, held_pages: usize) {
-        self.unpaged_bytes = resident.anonymous_bytes.saturating_sub(held_pages * PAGE_BYTES);
+    /// Takes in the size of the process, of which the pager holds `held`.
+    pub fn record(&mut self, resident: Resident, held: Resident) {
+        self.unpaged_bytes = resident.anonymous_bytes.saturating_sub(held.anonymous_bytes);
         // The kernel reclaims these by itself, so a large mapped input must not starve the heap.
-        self.file_bytes = resident.file_bytes.saturating_sub(FREE_FILE_BYTES).min(self.bytes / 4);
+        self.file_bytes = resident
+            .file_bytes
+            .saturating_sub(held.file_bytes + FREE_FILE_BYTES)
+            .min(self.bytes / 4);
     }
 
     /// What counts for this process if the pager holds `pages`.

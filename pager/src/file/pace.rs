@@ -1,0 +1,181 @@
+//! How often the engine looks, and when it holds the program up.
+#![forbid(unsafe_code)]
+
+use std::time::{Duration, Instant};
+
+use super::Engine;
+use crate::sys::gate;
+use crate::sys::report::fatal;
+
+/// The time between two rounds while the program touches new pages, and for this long afterwards.
+const BUSY_INTERVAL: Duration = Duration::from_millis(1);
+const ACTIVITY: Duration = Duration::from_millis(50);
+/// The longest time between two rounds while a stream could start.
+const MOST_INTERVAL: Duration = Duration::from_millis(20);
+/// How fast a program is taken to fill memory.
+const BYTES_PER_SECOND: f64 = 4e9;
+/// The program is held up once it is over its capacity by this share and this much.
+const SLACK_DIVISOR: usize = 8;
+const LEAST_SLACK_BYTES: usize = 4 << 20;
+/// The threads' timers run for this long after they were last needed.
+const VIGILANCE: Duration = Duration::from_millis(200);
+/// What could not leave for this long cannot be paged.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Gate {
+    Open,
+    /// It shuts by itself when the program may have used up its slack.
+    Timed,
+    Shut,
+}
+
+pub struct Pace {
+    gate: Gate,
+    active_until: Instant,
+    vigilant_until: Instant,
+    /// Since when more is held than the capacity, with nothing on its way out.
+    stuck_since: Option<Instant>,
+    /// The program has touched new pages since the files were last checked.
+    is_unchecked: bool,
+    pub next_stop: Instant,
+    /// The program has one thread, as far as is known.
+    pub is_alone: bool,
+}
+
+impl Pace {
+    pub fn new() -> Self {
+        let now = Instant::now();
+        Self {
+            gate: Gate::Open,
+            active_until: now,
+            vigilant_until: now,
+            stuck_since: None,
+            is_unchecked: false,
+            next_stop: now,
+            is_alone: false,
+        }
+    }
+
+    pub fn record_activity(&mut self, now: Instant) {
+        (self.active_until, self.is_unchecked) = (now + ACTIVITY, true);
+    }
+
+    pub fn is_active(&self, now: Instant) -> bool {
+        now < self.active_until
+    }
+
+    pub fn is_stuck_for_good(&self) -> bool {
+        self.stuck_since.is_some_and(|since| since.elapsed() > PATIENCE)
+    }
+}
+
+fn time_to_fill(bytes: usize) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND)
+}
+
+impl Engine {
+    /// How much more the program can touch before it is held up.
+    fn headroom_bytes(&self) -> usize {
+        let capacity = self.capacity_bytes();
+        (capacity + capacity / SLACK_DIVISOR + LEAST_SLACK_BYTES).saturating_sub(self.held_bytes())
+    }
+
+    fn summon(&mut self, now: Instant) {
+        self.pace.vigilant_until = now + VIGILANCE;
+        self.senses.iter_mut().for_each(|senses| senses.crew.summon(now));
+    }
+
+    fn time_gate(&mut self) {
+        if self.pace.gate == Gate::Open {
+            gate::open_for(Some(time_to_fill(self.headroom_bytes()).max(BUSY_INTERVAL)));
+            self.pace.gate = Gate::Timed;
+        }
+    }
+
+    /// Call it before waiting for the disk, during which the program must not run away.
+    pub(super) fn guard(&mut self, now: Instant) {
+        self.time_gate();
+        self.summon(now);
+    }
+
+    pub(super) fn shut_gate(&mut self, now: Instant) {
+        gate::shut();
+        self.pace.gate = Gate::Shut;
+        self.summon(now);
+    }
+
+    pub(super) fn open_gate(&mut self) {
+        if std::mem::replace(&mut self.pace.gate, Gate::Open) != Gate::Open {
+            gate::open_for(None);
+        }
+    }
+
+    /// Whether a thread is waiting for the next round.
+    pub fn is_awaited(&self) -> bool {
+        self.pace.gate == Gate::Shut && gate::waiting() > 0
+    }
+
+    /// Brings the `next` round forward if a request has shown that the program is busy.
+    pub fn hasten(&self, next: Instant, now: Instant) -> Instant {
+        if self.pace.is_active(now) { next.min(Instant::now() + BUSY_INTERVAL) } else { next }
+    }
+
+    pub(super) fn begin_round(&mut self, now: Instant) {
+        if now < self.pace.vigilant_until {
+            // Busy threads can keep the handler from the processor, too.
+            self.time_gate();
+        } else if let Some(senses) = &mut self.senses {
+            senses.crew.dismiss();
+        }
+    }
+
+    pub(super) fn hold_up_if_over(&mut self, now: Instant) {
+        if self.headroom_bytes() == 0 && !self.pace.is_stuck_for_good() {
+            self.shut_gate(now);
+        }
+    }
+
+    /// Lets the program go on, and returns the time until the next round.
+    pub(super) fn end_round(&mut self, now: Instant) -> Duration {
+        let is_stuck = self.held_bytes() > self.capacity_bytes() && self.leaving.is_empty();
+        self.pace.stuck_since = self.pace.stuck_since.or(Some(now)).filter(|_| is_stuck);
+        if self.wants_stop(now) {
+            self.shut_gate(now);
+        } else {
+            self.open_gate();
+        }
+        if self.pace.is_active(now) {
+            self.measure_files();
+            return BUSY_INTERVAL;
+        }
+        let time = time_to_fill(self.headroom_bytes()).max(BUSY_INTERVAL);
+        match (self.pace.is_stuck_for_good(), self.homes.files.has_chunks()) {
+            (true, _) => MOST_INTERVAL,
+            (false, true) => time
+                .min(MOST_INTERVAL)
+                .min(time_to_fill(self.homes.files.room_bytes()).max(2 * BUSY_INTERVAL)),
+            (false, false) => time,
+        }
+    }
+
+    /// Ends the program before a write finds no room, which the kernel would answer with `SIGBUS`.
+    pub(super) fn measure_files(&mut self) {
+        if self.homes.files.measure().is_err() {
+            self.shut_gate(Instant::now());
+            self.sweep_freed();
+            if let Err(refusal) = self.homes.files.measure() {
+                fatal(format_args!("out of memory: {refusal}"));
+            }
+        }
+    }
+
+    pub(super) fn check_files(&mut self) {
+        self.measure_files();
+        if std::mem::take(&mut self.pace.is_unchecked) {
+            self.homes.files.check_writes();
+        }
+        self.pace.is_alone = !self.waiting.is_empty()
+            && self.senses.as_mut().is_some_and(|senses| senses.crew.is_alone());
+    }
+}

@@ -1,0 +1,54 @@
+//! What the program's threads and the pager's share.
+#![forbid(unsafe_code)]
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use pagewell_store::PAGE_BYTES;
+
+use crate::config::machine_bytes;
+use crate::mailbox::Mailbox;
+use crate::region::Region;
+
+/// How often a handler does the work that is not urgent.
+pub const TICK: Duration = Duration::from_millis(250);
+
+pub struct Link {
+    pub region: Region,
+    pub mailbox: Mailbox,
+    pub vitals: Vitals,
+    /// How many more pages could be held, as the handler last saw it.
+    pub room_pages: AtomicUsize,
+}
+
+/// What the pager's threads and a forking thread tell each other.
+#[derive(Default)]
+pub struct Vitals {
+    /// Goes up each time the handler comes round.
+    pub heartbeat: AtomicU64,
+    /// The handler's thread id.
+    pub handler: AtomicI32,
+    /// The keeper's thread id.
+    pub keeper: AtomicI32,
+    /// The handler is frozen, and its state is whole.
+    pub is_at_rest: AtomicBool,
+    /// The next fork is one that has run the fork handlers.
+    pub expects_fork: AtomicBool,
+}
+
+/// The room of a region that is not paged.
+pub fn machine_pages() -> usize {
+    machine_bytes() as usize / PAGE_BYTES
+}
+
+impl Link {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            region: Region::reserve()?,
+            mailbox: Mailbox::new()?,
+            vitals: Vitals::default(),
+            room_pages: AtomicUsize::new(machine_pages()),
+        })
+    }
+}

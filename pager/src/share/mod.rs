@@ -1,0 +1,197 @@
+//! Keeps a pager's capacity in step with the size of its process, and with the rest of its tree.
+#![forbid(unsafe_code)]
+
+mod budget;
+
+use std::time::{Duration, Instant};
+
+use crate::config::Readable;
+use crate::ledger::{Account, Counter, Holding};
+use crate::sys::pagemap::{Pagemap, Resident};
+use crate::sys::report::warn;
+use budget::{Budget, STEP_INTERVAL};
+
+/// The size of the process is measured again after this many pages have come in.
+const MEASURING_PAGES: usize = 256;
+/// A process that is short of memory is hungry for this long after a fault.
+const HUNGER: Duration = Duration::from_millis(200);
+/// How often a process with company looks at the others, while none is hungry.
+const COMPANY_INTERVAL: Duration = Duration::from_millis(50);
+/// Finding out what is shared walks the page tables. A tree may spend this share of a core on it.
+const SURVEY_DIVISOR: u32 = 32;
+
+/// What a pager holds.
+#[derive(Clone, Copy, Default)]
+pub struct Load {
+    pub held_pages: usize,
+    /// The part of that which is in the resident size of the process.
+    pub resident: Resident,
+    /// What it has mapped of files that a fork has shared, if there are such files.
+    pub forked_file_bytes: Option<usize>,
+    /// The pages that it holds in spite of a lower capacity.
+    pub stuck_pages: usize,
+    pub is_pressed: bool,
+    pub is_forking: bool,
+}
+
+/// The last look at what a fork has shared.
+struct Survey {
+    time: Instant,
+    cost: Duration,
+    /// What the tree had unshared by then.
+    unshared_bytes: u64,
+}
+
+pub struct Share {
+    pub account: Account,
+    pub pagemap: Pagemap,
+    /// The pages that have come in since the process was measured.
+    pub new_pages: usize,
+    pub has_faulted: bool,
+    budget: Budget,
+    hungry_until: Instant,
+    next_step: Instant,
+    last_survey: Survey,
+    /// As of when the process was measured.
+    stuck_pages: usize,
+}
+
+impl Share {
+    pub fn new(account: Account, pagemap: Pagemap, budget_bytes: u64) -> Self {
+        let now = Instant::now();
+        Self {
+            account,
+            pagemap,
+            new_pages: 0,
+            has_faulted: false,
+            budget: Budget::new(budget_bytes),
+            hungry_until: now,
+            next_step: now,
+            last_survey: Survey { time: now, cost: Duration::ZERO, unshared_bytes: 0 },
+            stuck_pages: 0,
+        }
+    }
+
+    /// Makes a forked child's copy its own.
+    pub fn inherit(&mut self, account: Account) {
+        self.account = account;
+        // The parent's descriptors never existed here.
+        std::mem::forget(std::mem::replace(&mut self.pagemap, Pagemap::open()));
+    }
+
+    pub fn budget_bytes(&self) -> usize {
+        self.budget.bytes
+    }
+
+    /// What the other processes of the tree hold.
+    pub fn others_bytes(&self) -> usize {
+        self.budget.others.resident_bytes
+    }
+
+    /// How long the handler may sleep for the sake of the other processes, if there are any.
+    pub fn patience(&self) -> Option<Duration> {
+        let is_urgent = self.budget.others.hungry_processes > 0;
+        (self.budget.others.processes > 0).then_some(if is_urgent {
+            STEP_INTERVAL
+        } else {
+            COMPANY_INTERVAL
+        })
+    }
+
+    fn holding(&self, load: Load, now: Instant) -> Holding {
+        let is_hungry = now < self.hungry_until;
+        let fixed_pages =
+            load.held_pages.min(self.budget.least_pages(is_hungry).max(self.stuck_pages));
+        let [resident_bytes, fixed_bytes] =
+            [load.held_pages, fixed_pages].map(|pages| self.budget.resident_bytes(pages));
+        Holding { resident_bytes, fixed_bytes, is_hungry }
+    }
+
+    /// Tells the tree what this process holds, and returns the capacity that follows, in pages.
+    pub fn exchange(&mut self, load: Load) -> usize {
+        let now = Instant::now();
+        if std::mem::take(&mut self.has_faulted) && load.is_pressed {
+            self.hungry_until = now + HUNGER;
+        }
+        if self.budget.shared_bytes > 0 || load.forked_file_bytes.is_some() {
+            self.survey(load, now);
+        }
+        if self.new_pages >= MEASURING_PAGES {
+            self.measure(load);
+        }
+        let own = self.holding(load, now);
+        let others = self.account.exchange(own);
+        if others.processes < std::mem::replace(&mut self.budget.others, others).processes {
+            // What it shared with us counts for fewer now.
+            self.last_survey.cost = Duration::ZERO;
+        }
+        if now >= self.next_step {
+            self.next_step = now + STEP_INTERVAL;
+            self.budget.step(own);
+        }
+        if let Some(fixed) =
+            self.budget.excess(own).filter(|_| !load.is_forking && self.account.is_first_to_warn())
+        {
+            warn(format_args!(
+                "the budget of {} is not held: {} cannot be paged (stacks, the program's own mappings, or locked pages)",
+                Readable(self.budget.bytes as u64),
+                Readable(fixed as u64),
+            ));
+        }
+        self.budget.capacity_pages(own)
+    }
+
+    /// Finds out what is still shared: now and then for the programs' writes, which we do not see,
+    /// and soon if a pager has given up much, since that counts for the others from then on.
+    fn survey(&mut self, load: Load, now: Instant) {
+        let unshared_bytes = self.account.count(Counter::UnsharedBytes);
+        let Survey { time, cost, unshared_bytes: before } = self.last_survey;
+        let pause = match unshared_bytes.wrapping_sub(before) as usize
+            > self.budget.bytes / SURVEY_DIVISOR as usize
+        {
+            true => cost * 2,
+            false => (cost * SURVEY_DIVISOR * (self.budget.others.processes as u32 + 1))
+                .max(STEP_INTERVAL),
+        };
+        if now >= time + pause {
+            let shared = self.pagemap.shared().unwrap_or_default();
+            self.budget.shared_bytes =
+                shared.anonymous_bytes + shared.file_bytes.min(load.forked_file_bytes.unwrap_or(0));
+            self.last_survey = Survey { time: now, cost: now.elapsed(), unshared_bytes };
+            self.measure(load);
+        }
+    }
+
+    /// Takes in that `bytes` which may have been shared are this process's own now, or gone from it.
+    pub fn unshare(&mut self, bytes: usize) {
+        if self.budget.shared_bytes > 0 {
+            self.budget.shared_bytes = self.budget.shared_bytes.saturating_sub(bytes).max(1);
+            self.account.add(Counter::UnsharedBytes, bytes);
+        }
+    }
+
+    /// Measures what the process has beside `load`.
+    pub fn measure(&mut self, load: Load) {
+        (self.new_pages, self.stuck_pages) = (0, load.stuck_pages);
+        if let Some(resident) = self.pagemap.resident() {
+            self.budget.record(resident, load.resident);
+        }
+    }
+
+    /// Measures its shared memory too. Call it a few times a second.
+    pub fn tick(&mut self, load: Load) {
+        self.measure(load);
+        self.budget.shared_memory_bytes = self.pagemap.status("RssShmem:").unwrap_or(0);
+    }
+
+    /// Both sides of a fork start with half of what counted for the parent.
+    pub fn halve(&mut self, load: Load) {
+        let now = Instant::now();
+        if self.budget.shared_bytes == 0 {
+            let unshared_bytes = self.account.count(Counter::UnsharedBytes);
+            self.last_survey = Survey { time: now, cost: Duration::ZERO, unshared_bytes };
+        }
+        self.budget.shared_bytes += self.budget.resident_bytes(load.held_pages).div_ceil(2);
+        self.account.exchange(self.holding(load, now));
+    }
+}
