@@ -138,16 +138,26 @@ fn agrees_with_the_model() {
     // SAFETY: the signal ends the process if the test hangs.
     unsafe { libc::alarm(TIMEOUT_SECONDS) };
     // A process can have only one pager with the file backend.
- for (seed, backend, policy, budget) in [(2, Uffd, Mode::Cost, 64), (3, Uffd, Mode::Lru, 64), (1, Uffd, Mode::Cost, 16), (4, Uffd, Mode::Mru, 16), (5, File, Mode::Cost, 24)] {
-let pager: &'static Pager = Box::leak(Box::new(Pager::reserve().unwrap()));
-        let settings =
-            Settings { memory: Some(Size::Bytes(budget << 20)), backend, policy, ..Settings::default() };
- let config = settings.resolve().unwrap();
- if let Err(reason) = pagewell_pager::choose_backend(&config) {
-   assert!(std::env::var_os("CI").is_none(), "{reason}");
-   eprintln!("SKIPPED agrees_with_the_model with seed {seed}: {reason}");
-   continue;
- }
+    for (seed, backend, policy, budget) in [
+        (2, Uffd, Mode::Cost, 64),
+        (3, Uffd, Mode::Lru, 64),
+        (1, Uffd, Mode::Cost, 16),
+        (4, Uffd, Mode::Mru, 16),
+        (5, File, Mode::Cost, 24),
+    ] {
+        let pager: &'static Pager = Box::leak(Box::new(Pager::reserve().unwrap()));
+        let settings = Settings {
+            memory: Some(Size::Bytes(budget << 20)),
+            backend,
+            policy,
+            ..Settings::default()
+        };
+        let config = settings.resolve().unwrap();
+        if let Err(reason) = pagewell_pager::choose_backend(&config) {
+            assert!(std::env::var_os("CI").is_none(), "{reason}");
+            eprintln!("SKIPPED agrees_with_the_model with seed {seed}: {reason}");
+            continue;
+        }
         pager.assign(Span::new(Page(0), PAGES), SetId(0), |_| false).unwrap();
         let mut model =
             Model { pager, pages: vec![None; PAGES], random: fastrand::Rng::with_seed(seed) };

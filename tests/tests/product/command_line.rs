@@ -5,10 +5,11 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::Path;
 
-use crate::product::harness::{
-    Job, LINKED, MIB, NOBODY, PLAIN, folder, linked, pagewell, program, run};
-use crate::product::memory::state_of;
 use crate::BACKEND;
+use crate::product::harness::{
+    Job, LINKED, MIB, NOBODY, PLAIN, folder, linked, pagewell, program, run,
+};
+use crate::product::memory::state_of;
 
 /// With `--stats` the command runs as a child, and that must not show.
 const MODES: [&str; 2] = ["run --", "run --stats /dev/null --"];
@@ -214,7 +215,9 @@ fn doctor_says_what_works_and_what_would_help() {
     require!(paging);
     let report = pagewell("doctor --json --memory 1.5G").finish().quietly().json();
     assert!(
-        report["ok"] == true && report["backend"] == BACKEND && report["budget_bytes"] == 1536 * MIB,
+        report["ok"] == true
+            && report["backend"] == BACKEND
+            && report["budget_bytes"] == 1536 * MIB,
         "{report}"
     );
     assert!(

@@ -197,8 +197,9 @@ fn a_fork_without_handlers_gets_a_message_and_no_zeros() {
 
 #[test]
 fn without_userfaultfd_run_refuses_and_a_linked_program_warns() {
-    let denied =
-        |job: crate::product::harness::Job| job.deny(libc::SYS_userfaultfd).deny(libc::SYS_ioctl).finish();
+    let denied = |job: crate::product::harness::Job| {
+        job.deny(libc::SYS_userfaultfd).deny(libc::SYS_ioctl).finish()
+    };
     assert_eq!(denied(run("", "scan")).said(125, "may not use userfaultfd").stdout, "");
     assert_eq!(denied(linked("model")).said(0, "without a budget").stdout, "passed\n");
     denied(linked("scan").env("PAGEWELL_BACKEND", "uffd")).said(125, "may not use userfaultfd");

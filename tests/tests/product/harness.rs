@@ -49,7 +49,13 @@ pub fn is_soft() -> bool {
     BACKEND == "file"
 }
 
-pub fn can_page() -> bool { Command::new(program()).args(["doctor", "--backend", BACKEND]).output().unwrap().status.success()
+pub fn can_page() -> bool {
+    Command::new(program())
+        .args(["doctor", "--backend", BACKEND])
+        .output()
+        .unwrap()
+        .status
+        .success()
 }
 
 /// The program `pagewell`, built as these tests were.
@@ -120,7 +126,11 @@ impl Job {
         {
             command.env_remove(name);
         }
-        command.env("PAGEWELL_BACKEND", BACKEND).env("PAGEWELL_SPILL_DIR", spill.path()).stdin(Stdio::piped()).process_group(0);
+        command
+            .env("PAGEWELL_BACKEND", BACKEND)
+            .env("PAGEWELL_SPILL_DIR", spill.path())
+            .stdin(Stdio::piped())
+            .process_group(0);
         Self { command, spill, watches_tree: false }
     }
 
@@ -175,7 +185,7 @@ impl Running {
     /// The open files of the process in `folder`, as paths that open them.
     pub fn files_in(&self, folder: Option<&Path>) -> Vec<PathBuf> {
         let files = pager_files(Path::new(&format!("/proc/{}", self.child.id())));
-files
+        files
             .filter(|file| {
                 fs::read_link(file)
                     .is_ok_and(|target| target.starts_with(folder.unwrap_or(self.job.spill.path())))
@@ -192,8 +202,10 @@ files
             peak_bytes = running_in(process)
                 .filter_map(|process| figure(&process, "status", "VmHWM:"))
                 .fold(peak_bytes, u64::max);
-            if self.job.watches_tree || is_soft() { tree_bytes.push(held_by(process)); }
-unsafe { libc::waitpid(process, &mut status, libc::WNOHANG) == process }
+            if self.job.watches_tree || is_soft() {
+                tree_bytes.push(held_by(process));
+            }
+            unsafe { libc::waitpid(process, &mut status, libc::WNOHANG) == process }
         });
         self.wait_until(|| running_in(process).count() == 0);
         assert_eq!(
@@ -254,11 +266,15 @@ impl Ended {
             true => (self.usual_bytes(), budget_mib * MIB * 5 / 4),
             false => (self.peak_bytes, budget_mib * MIB),
         };
-        assert!(self.peak_bytes > 0 && held <= allowed + SLACK, "it held {} MiB: {self:#?}", held / MIB);
+        assert!(
+            self.peak_bytes > 0 && held <= allowed + SLACK,
+            "it held {} MiB: {self:#?}",
+            held / MIB
+        );
         self
     }
 
-/// It has this status, and said one line that has `words`.
+    /// It has this status, and said one line that has `words`.
     #[track_caller]
     pub fn said(self, status: i32, words: &str) -> Self {
         let is_clear = self.stderr.starts_with("pagewell: ")

@@ -51,10 +51,14 @@ pub fn held_by(group: i32) -> u64 {
     let (mut anonymous, mut cached) = (0, HashMap::new());
     for process in running_in(group) {
         anonymous += figure(&process, "smaps_rollup", "Pss_Anon:").unwrap_or(0);
-        let is_unnamed = |path: &PathBuf| fs::read_link(path).is_ok_and(|target| target.to_string_lossy().ends_with("(deleted)"));
+        let is_unnamed = |path: &PathBuf| {
+            fs::read_link(path).is_ok_and(|target| target.to_string_lossy().ends_with("(deleted)"))
+        };
         for file in pager_files(&process).filter(is_unnamed).flat_map(File::open) {
             let status = file.metadata().unwrap();
-            cached.entry((status.dev(), status.ino())).or_insert_with(|| if status.is_file() { cached_bytes(&file) } else { 0 });
+            cached
+                .entry((status.dev(), status.ino()))
+                .or_insert_with(|| if status.is_file() { cached_bytes(&file) } else { 0 });
         }
     }
     anonymous + cached.values().sum::<u64>()

@@ -87,7 +87,10 @@ fn discarded_and_spliced_pages_keep_the_kernels_meaning() {
 fn mappings_agree_with_their_model_and_with_the_kernel() {
     require!(paging);
     for scenario in ["mappings", "reservation", "remap", "hint", "odd-mappings"] {
-        crate::product::harness::Job::new(crate::product::harness::PLAIN.as_ref()).args([scenario]).finish().passed();
+        crate::product::harness::Job::new(crate::product::harness::PLAIN.as_ref())
+            .args([scenario])
+            .finish()
+            .passed();
         for budget in [24, 48] {
             run(&format!("--memory {budget}M"), scenario).finish().passed().within(budget);
         }
@@ -122,7 +125,8 @@ fn allocation_works_before_main_in_destructors_and_during_a_panic() {
 #[test]
 fn sets_work_under_another_global_allocator() {
     require!(paging);
-    let job = crate::product::harness::Job::new(crate::product::harness::PLAIN.as_ref()).args(["patterns"]);
+    let job = crate::product::harness::Job::new(crate::product::harness::PLAIN.as_ref())
+        .args(["patterns"]);
     job.env("PAGEWELL_MEMORY", "48M").finish().passed().within(48);
 }
 
