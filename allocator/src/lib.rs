@@ -54,5 +54,5 @@ pub mod internal {
     pub mod mapping {
         pub use crate::mapping::*;
     }
-    pub use pagewell_pager::{Memory, fatal, system_page_bytes};
+    pub use pagewell_pager::{Memory, Tree, fatal, system_page_bytes, warn_beside};
 }

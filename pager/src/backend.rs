@@ -6,7 +6,7 @@ use pagewell_store::spill::{FolderError, create_file};
 use crate::config::{Backend, Config};
 use crate::file::{Senses, create_cache};
 use crate::sys::pagemap::Pagemap;
-use crate::sys::uffd::{Uffd, Unavailable};
+use crate::sys::uffd::{Device, Uffd, Unavailable};
 
 /// Why a backend cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -26,7 +26,7 @@ pub enum Obstacle {
 
 /// Whether this process could use the `uffd` backend.
 pub fn probe_uffd(config: &Config) -> Result<(), Obstacle> {
-    Uffd::for_paging()?;
+    Uffd::for_paging(Device::open().as_ref())?;
     Ok(config.spill_dirs.iter().try_for_each(|folder| create_file(folder).map(drop))?)
 }
 

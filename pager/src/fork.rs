@@ -10,7 +10,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::SeqCst;
 
-use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
+use rustix::fs::{FileType, OFlags, fcntl_getfl, fcntl_setfl, fstat};
 use rustix::process::Pid;
 
 use crate::config::Backend;
@@ -63,7 +63,7 @@ impl Held {
         let is_direct = self.pager.backend() == Some(Backend::Uffd);
         let copy = |file| {
             let copy = copy_from(keeper, file, OFlags::RDWR)?;
-            if is_direct {
+            if is_direct && FileType::from_raw_mode(fstat(&copy)?.st_mode).is_file() {
                 fcntl_setfl(&copy, fcntl_getfl(&copy)? | OFlags::DIRECT)?;
             }
             Ok(copy)

@@ -19,7 +19,7 @@ use crate::link::Link;
 use crate::share::Share;
 use crate::sys::report::fatal;
 use crate::sys::thread::Threads;
-use crate::sys::uffd::Uffd;
+use crate::sys::uffd::{Device, Uffd};
 use crate::sys::{gate, identity};
 
 /// Why paging cannot start.
@@ -54,7 +54,7 @@ pub struct Setup {
 
 /// What a backend needs of the host.
 enum Means {
-    Uffd(Uffd, Spill),
+    Uffd(Uffd, Option<Device>, Spill),
     File(Senses, file::Files),
 }
 
@@ -90,12 +90,12 @@ impl Setup {
         })
     }
 
-    fn kernel(&self, uffd: Uffd) -> io::Result<Kernel> {
+    fn kernel(&self, uffd: Uffd, device: Option<Device>) -> io::Result<Kernel> {
         let disk =
             Disk::open(&|name, work| self.threads.spawn(name, work), identity::follow_program)?;
         // At exit our threads may go first, and the program's must not read zeros meanwhile.
         disk.keep_open(uffd.as_fd());
-        Ok(Kernel { uffd, disk })
+        Ok(Kernel { uffd, device, disk })
     }
 
     fn create(&self, link: &'static Link) -> Result<Running, StartError> {
@@ -104,8 +104,10 @@ impl Setup {
         let means = first_working(
             config.backend,
             || {
+                let device = Device::open();
                 Ok(Means::Uffd(
-                    Uffd::for_paging()?,
+                    Uffd::for_paging(device.as_ref())?,
+                    device,
                     Spill::create(&config.spill_dirs, config.spill_limit_bytes)?,
                 ))
             },
@@ -116,8 +118,8 @@ impl Setup {
         )?;
         let share = || Share::new(self.ledger.open_account(), pagemap, config.budget_bytes);
         Ok(match means {
-            Means::Uffd(uffd, spill) => Running::Uffd(leak(engine::Engine::new(
-                self.kernel(uffd)?,
+            Means::Uffd(uffd, device, spill) => Running::Uffd(leak(engine::Engine::new(
+                self.kernel(uffd, device)?,
                 share(),
                 &link.region,
                 spill,
@@ -148,9 +150,10 @@ impl Setup {
             Running::Uffd(mut engine) => {
                 // SAFETY: no other thread uses the engine, and we hand this reference to the handler.
                 let engine = unsafe { engine.as_mut() };
-                if let Some(files) = inherited {
-                    let uffd = Uffd::for_paging().map_err(Obstacle::from)?;
-                    engine.inherit(self.kernel(uffd)?, self.ledger.open_account(), files);
+                if let Some(mut files) = inherited {
+                    let device = files.pop_if(|_| engine.kernel.device.is_some()).map(Device);
+                    let uffd = Uffd::for_paging(device.as_ref()).map_err(Obstacle::from)?;
+                    engine.inherit(self.kernel(uffd, device)?, self.ledger.open_account(), files);
                 }
                 let faults = engine.kernel.uffd.duplicate()?;
                 let attached = faults

@@ -40,6 +40,6 @@ pub use region::MOST_REGION_BYTES;
 pub use stats::{Stats, create_stats_file, write_json};
 pub use sys::memory::{Advice, Memory, system_page_bytes};
 pub use sys::pagemap::named_bytes;
-pub use sys::report::{FAILURE_STATUS, fatal, warn};
+pub use sys::report::{FAILURE_STATUS, fatal, warn, warn_beside};
 pub use sys::thread::Threads;
 pub use units::{Page, Span};

@@ -4,6 +4,7 @@
 #![allow(unsafe_code, clippy::undocumented_unsafe_blocks)]
 
 mod block;
+pub mod memory;
 mod scenarios;
 pub mod seccomp;
 

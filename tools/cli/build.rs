@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-const CRATES: [&str; 4] = ["pagewell-store", "pagewell-pager", "pagewell", "pagewell-preload"];
+const CRATES: [&str; 5] =
+    ["pagewell-inspect", "pagewell-store", "pagewell-pager", "pagewell", "pagewell-preload"];
 
 fn variable(name: &str) -> String {
     env::var(name).unwrap_or_else(|_| panic!("Cargo sets {name}"))

@@ -89,6 +89,13 @@ pub fn protect(memory: Memory, access: ProtFlags) -> Result<(), Errno> {
     }
 }
 
+/// Makes a part of a reservation readable and writable, if there is room for it.
+pub fn commit(memory: Memory) -> Result<(), Errno> {
+    let _books = Books::enter();
+    heap().admit_large(memory.bytes).ok_or(Errno::NOMEM)?;
+    protect(memory, READ_WRITE)
+}
+
 /// Takes `memory` out of the spill files, where the file backend has it. Returns whether it could.
 pub fn detach(memory: Memory) -> bool {
     !Books::is_entered() && {

@@ -42,8 +42,9 @@ fn main() {
     assert!(third.join().expect("the checker ends"), "a value is wrong");
 
     let stats = pagewell::stats();
-    println!(
-        "every value is right: {} MiB spilled, a peak of {} MiB in a budget of {} MiB",
+    println!("every value is right");
+    eprintln!(
+        "{} MiB spilled, a peak of {} MiB in a budget of {} MiB",
         stats.written_bytes >> 20,
         stats.peak_resident_bytes >> 20,
         stats.budget_bytes >> 20

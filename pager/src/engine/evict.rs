@@ -58,6 +58,7 @@ impl Engine {
             self.pressed = true;
             let mut cooled = 0;
             while cooled < COOLING_BATCH
+                && !self.has_copied_enough()
                 && let Some(id) = self.policy.next_to_cool()
             {
                 self.cool(id, false);
@@ -73,9 +74,12 @@ impl Engine {
                     self.refusal = Some(refusal);
                 }
             }
+            if self.counts_shared_once() {
+                self.update_capacity();
+            }
         }
         self.victims = victims;
-        self.is_stuck = is_short(self);
+        self.is_stuck = is_short(self) && !self.has_copied_enough();
     }
 
     /// Drops a pooled run, or starts to write it.
@@ -160,11 +164,11 @@ impl Engine {
         self.policy.remove(id);
         let mut run = self.table.remove(id);
         let (chunk, frame) = (run.span.start.chunk(), run.take_frame());
-        self.share.unshare(run.span.bytes());
+        self.share.unshare(if run.forked { run.span.bytes() } else { 0 });
         if !frame.is_huge() && self.table.present(chunk).is_empty() {
             self.free_page_table(self.region.memory_of(chunk.span(0..CHUNK_PAGES)));
         }
-        if self.region.has_lent_pages.load(Relaxed) {
+        if self.region.has_lent_pages.load(Relaxed) || run.forked {
             self.pool.release_full(frame);
         } else {
             self.pool.keep_spare(frame);

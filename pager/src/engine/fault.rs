@@ -21,7 +21,15 @@ const LEAST_FILL_PAGES: usize = 4;
 /// When the spill files are full, this many pages may come in before any has room to leave.
 const MOST_OVERDRAFT_PAGES: isize = 4 * CHUNK_PAGES as isize;
 
-/// A fault, and the plan for it.
+/// A fault that needs room.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    Pages(Demand),
+    /// A write to a page of this block, which a fork has shared.
+    Copy(Span, Page),
+}
+
+/// A fault on a missing page, and the plan for it.
 #[derive(Clone, Copy)]
 pub(super) struct Demand {
     page: Page,
@@ -39,6 +47,12 @@ impl Engine {
         self.share.account.add(Counter::Faults, 1);
         self.share.has_faulted = true;
         let page = self.region.page_at(fault.address);
+        if fault.protected {
+            return match self.plan_copy(page) {
+                Some(block) => self.queue.push(fault.thread, Need::Copy(block, page)),
+                None => self.pass_write(fault),
+            };
+        }
         let run = self.table.run_at(page);
         match run.map(|id| &self.table[id]) {
             Some(run) if run.is_mapped() => return self.fill_hole(fault.address),
@@ -47,12 +61,15 @@ impl Engine {
         }
         let demand = self.plan(page, fault);
         if run.is_none() || !self.serve(demand) {
-            self.queue.push(fault.thread, demand);
+            self.queue.push(fault.thread, Need::Pages(demand));
         }
     }
 
     pub(super) fn serve_queue(&mut self) {
-        while self.queue.first().is_some_and(|demand| self.serve(demand)) {
+        while self.queue.first().is_some_and(|need| match need {
+            Need::Pages(demand) => self.serve(demand),
+            Need::Copy(block, page) => self.serve_copy(block, page),
+        }) {
             self.queue.pop();
         }
     }
@@ -152,28 +169,29 @@ impl Engine {
             && (self.loading_pages == 0 || self.loading_pages + pages <= self.policy.capacity / 4)
     }
 
-    /// Returns false if the demand has to wait for the disk to make room.
-    fn serve(&mut self, mut demand: Demand) -> bool {
-        let Demand { page, set, intent, .. } = demand;
-        if self.region.is_surrendered(page.chunk())
-            || self.table.run_at(page).is_some_and(|id| self.table[id].is_mapped())
+    /// Makes room for what `block` is `lacking`. Returns the block that has room, which may be `page`
+    /// alone, or nothing if that has to wait for the disk.
+    fn admit(
+        &mut self,
+        mut block: Span,
+        page: Page,
+        lacking: fn(&Self, Span) -> PageMask,
+    ) -> Option<Span> {
+        while let before = lacking(self, block)
+            && !before.is_empty()
+            && !self.can_load(before.count())
         {
-            // Whatever brought it in has woken this thread too.
-            return true;
-        }
-        while !self.missing(demand.block).is_empty()
-            && !self.can_load(self.missing(demand.block).count())
-        {
-            let before = self.missing(demand.block);
             self.make_room(before.count() as isize);
-            if self.missing(demand.block) != before || self.can_load(before.count()) {
+            if lacking(self, block) != before || self.can_load(before.count()) {
                 continue;
             }
-            if self.loading_pages + self.writing_pages > 0 {
-                return false;
+            if self.loading_pages + self.writing_pages > 0
+                || self.has_copied_enough() && !self.holding
+            {
+                return None;
             }
-            if demand.block.pages() > 1 {
-                demand.block = page.block(1);
+            if block.pages() > 1 {
+                block = page.block(1);
                 continue;
             }
             if let Some(refusal) = self.refusal.as_ref()
@@ -185,6 +203,31 @@ impl Engine {
             // Nothing can leave. Going over the budget is better than hanging.
             break;
         }
+        Some(block)
+    }
+
+    /// Returns false if the write has to wait.
+    fn serve_copy(&mut self, block: Span, page: Page) -> bool {
+        let shared = |engine: &Self, block: Span| {
+            block.mask()
+                & engine.table.select(block.start.chunk(), |run| run.forked && run.is_mapped())
+        };
+        self.region.is_surrendered(page.chunk())
+            || self.admit(block, page, shared).map(|block| self.copy_shared(block, page)).is_some()
+    }
+
+    /// Returns false if the demand has to wait.
+    fn serve(&mut self, mut demand: Demand) -> bool {
+        let Demand { page, set, intent, .. } = demand;
+        if self.region.is_surrendered(page.chunk())
+            || self.table.run_at(page).is_some_and(|id| self.table[id].is_mapped())
+        {
+            // Whatever brought it in has woken this thread too.
+            return true;
+        }
+        let lacking = |engine: &Self, block| engine.missing(block) | engine.shared_frames(block);
+        let Some(block) = self.admit(demand.block, page, lacking) else { return false };
+        demand.block = block;
         let source = self.source_of(page);
         if let (None, Some(id)) = (demand.step, self.table.run_at(page)) {
             self.refine(id, page);

@@ -2,12 +2,12 @@
 #![forbid(unsafe_code)]
 
 use std::io;
-use std::os::fd::{OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use pagewell_store::{CHUNK_PAGES, PAGE_BYTES, PageMask};
 use rustix::io::Errno;
 
-use super::run::{Run, State};
+use super::run::Run;
 use super::{Engine, Kernel};
 use crate::ledger::Account;
 use crate::sys::memory::{Advice, system_page_bytes};
@@ -31,6 +31,7 @@ impl Engine {
             self.kernel.uffd.register_for_faults(piece)?;
             self.adopt(region.span_of(piece), may_be_swapped)?;
         }
+        self.guard_shared();
         self.share.measure(self.burden());
         self.update_capacity();
         Ok(())
@@ -89,17 +90,18 @@ impl Engine {
         self.holding = true;
     }
 
-    /// Comes to rest, so that a fork copies a whole state. Returns the descriptors for the child.
+    /// Comes to rest, so that a fork copies a whole state. Returns the descriptors for the child, with the device last.
     ///
     /// Faults that are waiting are forgotten. Their threads fault again after [`Engine::thaw`].
     pub fn freeze(&mut self) -> io::Result<Vec<RawFd>> {
         self.queue = super::Queue::new();
         self.settle();
         self.pool.shrink_spares(0);
-        self.share.halve(self.burden());
+        self.begin_sharing();
         self.kernel.uffd.quiet = true;
         self.region.advise(Advice::LinuxDoFork);
-        self.spill.before_fork()
+        let device = self.kernel.device.iter().map(|device| device.0.as_raw_fd());
+        Ok(self.spill.before_fork()?.into_iter().chain(device).collect())
     }
 
     /// Serves a fault while frozen, and comes to rest again. Its thread is not woken.
@@ -116,6 +118,7 @@ impl Engine {
         self.region.advise(Advice::LinuxDontFork);
         self.spill.after_fork_in_parent();
         (self.holding, self.kernel.uffd.quiet) = (false, false);
+        self.guard_shared();
         self.kernel.uffd.wake(self.region.memory);
     }
 
@@ -126,10 +129,6 @@ impl Engine {
         std::mem::forget(std::mem::replace(&mut self.kernel, kernel));
         self.spill.after_fork_in_child(files);
         self.holding = false;
-        for run in self.table.runs_mut() {
-            if let State::Mapped { tracked, .. } = &mut run.state {
-                *tracked = false;
-            }
-        }
+        self.stop_tracking();
     }
 }

@@ -114,6 +114,8 @@ impl Handler {
             for fault in self.faults() {
                 if !region.memory.contains(fault.address) {
                     mailbox.release_caller(&self.engine.kernel.uffd);
+                } else if fault.protected {
+                    self.engine.pass_write(fault);
                 } else if fault.thread == forker || is_late {
                     vitals.is_at_rest.store(false, SeqCst);
                     self.engine.serve_frozen(fault);

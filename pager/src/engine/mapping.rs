@@ -1,7 +1,7 @@
 //! Moves runs between the region and the pool.
 #![allow(unsafe_code)]
 
-use pagewell_store::{CHUNK_BYTES, PageMask};
+use pagewell_store::{CHUNK_BYTES, PAGE_BYTES, PageMask};
 use rustix::io::Errno;
 
 use super::Engine;
@@ -37,10 +37,9 @@ impl Engine {
         let is_clean =
             written.is_empty() && (span.mask() - self.table.stored(span.start.chunk())).is_empty();
         let stays_clean = intent == Intent::Read && self.policy.operation(set) == Operation::Read;
-        let tracked =
-            !huge && is_clean && stays_clean && self.kernel.uffd.track_writes(target).is_ok();
+        let tracked = !huge && is_clean && stays_clean && self.kernel.uffd.protect(target).is_ok();
         let run = &mut self.table[id];
-        (run.state, run.pristine) = (State::Mapped { huge, tracked }, false);
+        (run.state, run.pristine, run.forked) = (State::Mapped { huge, tracked }, false, false);
         self.policy.activate(id, set, span.pages());
     }
 
@@ -130,7 +129,7 @@ impl Engine {
                 self.policy.activate(id, set, span.pages());
                 return false;
             }
-            self.table[id].state = State::Pooled(frame);
+            (self.table[id].state, self.table[id].forked) = (State::Pooled(frame), false);
         }
         let is_dirty = !self.table[id].written.is_empty()
             || !pristine && (span.mask() & self.table.stored(span.start.chunk())).is_empty();
@@ -180,6 +179,7 @@ impl Engine {
                 if self.make_exclusive(source.after(done)) =>
             {
                 self.share.unshare(source.bytes - done);
+                self.record_copy((source.bytes - done).div_ceil(PAGE_BYTES));
                 attempt(&self.kernel.uffd, done)
                     .map_err(|stopped| Stopped { done: done + stopped.done, ..stopped })
             }
@@ -187,13 +187,14 @@ impl Engine {
         }
     }
 
-    fn make_exclusive(&self, memory: Memory) -> bool {
+    pub(super) fn make_exclusive(&self, memory: Memory) -> bool {
         let step = system_page_bytes();
         let mut residence = [0; MOST_SYSTEM_PAGES];
-        if memory.residence(&mut residence).is_err() {
+        // We must not fault ourselves, on a protected page or on a hole.
+        if self.kernel.uffd.unprotect(memory).is_err() || memory.residence(&mut residence).is_err()
+        {
             return false;
         }
-        // We must not fault on a hole ourselves.
         let pages = (0..memory.bytes).step_by(step).zip(residence);
         pages
             .filter(|(_, state)| state & 1 == 0)

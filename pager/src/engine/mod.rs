@@ -11,6 +11,7 @@ mod mapping;
 mod queue;
 mod reclaim;
 mod run;
+mod sharing;
 mod surrender;
 mod table;
 mod transfer;
@@ -31,18 +32,21 @@ use crate::share::{Load, Share};
 use crate::stream::Streams;
 use crate::sys::memory::Memory;
 use crate::sys::pagemap::Resident;
-use crate::sys::uffd::Uffd;
+use crate::sys::uffd::{Device, Uffd};
 use ahead::Frontier;
-use fault::Demand;
+use fault::Need;
 pub use handler::Handler;
 use queue::Queue;
 use run::State;
+use sharing::Sharing;
 use table::Table;
 use transfer::Transfer;
 
 /// What belongs to one process, and a forked child opens anew.
 pub struct Kernel {
     pub uffd: Uffd,
+    /// For the children of a process that has given up root.
+    pub device: Option<Device>,
     pub disk: Disk<Transfer>,
 }
 
@@ -58,11 +62,12 @@ pub struct Engine {
     frontier: Option<Frontier>,
     spill: Spill,
     key: FingerprintKey,
-    queue: Queue<Demand>,
+    queue: Queue<Need>,
     /// A chunk of zeros to copy from.
     zeros: Memory,
     victims: Vec<RunId>,
     freed: FreedChunks,
+    sharing: Sharing,
     loading_pages: usize,
     writing_pages: usize,
     last_completion: Instant,
@@ -103,6 +108,7 @@ impl Engine {
             zeros: Memory::map(CHUNK_BYTES, PAGE_BYTES)?,
             victims: Vec::new(),
             freed: FreedChunks::default(),
+            sharing: Sharing::default(),
             loading_pages: 0,
             writing_pages: 0,
             last_completion: Instant::now(),
@@ -133,6 +139,7 @@ impl Engine {
     }
 
     fn update_capacity(&mut self) {
+        self.review_sharing();
         self.policy.capacity = self.share.exchange(self.burden());
     }
 
@@ -146,6 +153,7 @@ impl Engine {
     /// Does what can be done without waiting. Returns whether there may be more to do.
     pub fn advance(&mut self) -> bool {
         let had_news = self.finish_transfers();
+        self.resume_copying();
         self.serve_queue();
         // Reads start first, so that the disk works while we make room for the next.
         self.start_transfers();
@@ -153,7 +161,7 @@ impl Engine {
         let has_evicted = self.replenish();
         self.pool.shrink_spares(self.free_pages().max(0) as usize);
         self.start_transfers();
-        had_news || has_evicted
+        had_news || has_evicted || self.has_copied_enough() && self.writing_pages == 0
     }
 
     /// Does the work that is not urgent. Call it a few times a second.

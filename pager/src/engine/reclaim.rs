@@ -57,8 +57,8 @@ impl Engine {
                 let id = self.isolate(id, chunk.span(positions.clone()));
                 if self.table[id].is_mapped() {
                     self.policy.remove(id);
-                    let pages = self.table.remove(id).span.pages();
-                    self.share.unshare(pages * PAGE_BYTES);
+                    let Run { span, forked, .. } = self.table.remove(id);
+                    self.share.unshare(if forked { span.bytes() } else { 0 });
                 } else {
                     self.drop_run(id);
                 }

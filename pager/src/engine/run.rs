@@ -29,6 +29,8 @@ pub struct Run {
     pub pristine: bool,
     /// Pages that are known to have changed since they were stored. Others may have too.
     pub written: PageMask,
+    /// It may still be shared with the other side of a fork.
+    pub forked: bool,
     pub trail: Option<Trail>,
 }
 
@@ -38,7 +40,7 @@ pub enum State {
     Mapped {
         /// It came as one huge page.
         huge: bool,
-        /// Pagemap records writes to it.
+        /// It was write-protected when it was clean, so pagemap tells whether it still is.
         tracked: bool,
     },
     /// In a frame: cooling, or read ahead.
@@ -72,7 +74,15 @@ impl Run {
     pub const PLAINLY_MAPPED: State = State::Mapped { huge: false, tracked: false };
 
     pub fn new(span: Span, set: SetId, state: State) -> Self {
-        Self { span, set, state, pristine: false, written: PageMask::NONE, trail: None }
+        Self {
+            span,
+            set,
+            state,
+            pristine: false,
+            written: PageMask::NONE,
+            forked: false,
+            trail: None,
+        }
     }
 
     pub fn is_mapped(&self) -> bool {

@@ -52,7 +52,10 @@ impl Engine {
             }
             self.policy.choose(&mut victims);
             if victims.is_empty() && cooled < COOLING_BATCH {
-                break;
+                // The policy's time stands still with the program, so no chunk would ever grow old.
+                let is_due = |_: &RunId| self.pace.is_holding_up() && self.headroom_bytes() == 0;
+                let Some(id) = self.policy.oldest_active().filter(is_due) else { break };
+                self.cool(id, false);
             }
             let chunks: Vec<Chunk> = victims.drain(..).map(|id| self.table[id].chunk).collect();
             chunks.into_iter().for_each(|chunk| self.evict(chunk, now));

@@ -10,7 +10,7 @@ use std::os::fd::{OwnedFd, RawFd};
 use super::homes::Home;
 use super::pace::Pace;
 use super::table::Stage;
-use super::watch::Search;
+use super::watch::{Reads, Search};
 use super::{Engine, Senses};
 use crate::ledger::Account;
 use crate::sys::memory::Advice;
@@ -85,7 +85,7 @@ impl Engine {
             ));
         }
         self.homes.files.inherit(files);
-        (self.pace, self.search) = (Pace::new(), Search::default());
+        (self.pace, self.search, self.reads) = (Pace::new(), Search::default(), Reads::default());
         self.leaving.clear();
         self.waiting.clear();
         // What is cached of the files counts for the parent, until it is mapped here.

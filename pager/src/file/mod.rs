@@ -39,7 +39,7 @@ pub use handler::Handler;
 use homes::Homes;
 use pace::Pace;
 use table::{Entry, Stage, Table};
-use watch::Search;
+use watch::{Reads, Search};
 
 /// What the engine needs of `/proc`. A forked child may have lost it, and then only keeps its heap right.
 pub struct Senses {
@@ -62,6 +62,7 @@ pub struct Engine {
     table: Table,
     policy: Policy,
     search: Search,
+    reads: Reads,
     following: Following,
     pace: Pace,
     /// The chunks that have entered these stages, in order. Some may have left them since.
@@ -88,6 +89,7 @@ impl Engine {
             table: Table::default(),
             policy: Policy::new(config.policy, 0),
             search: Search::default(),
+            reads: Reads::default(),
             following: Following::default(),
             pace: Pace::new(),
             leaving: VecDeque::new(),
@@ -183,10 +185,12 @@ impl Engine {
         self.observe(now);
         self.update_capacity();
         self.hold_up_if_over(now);
+        let held_bytes = self.held_bytes();
         self.make_room(now);
         self.convert_waiting(now);
         self.finish_leaving(now);
-        self.end_round(now)
+        self.count_reads();
+        self.end_round(held_bytes, now)
     }
 
     /// Does the work that is not urgent. Call it a few times a second.

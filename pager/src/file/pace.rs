@@ -34,7 +34,7 @@ pub struct Pace {
     gate: Gate,
     active_until: Instant,
     vigilant_until: Instant,
-    /// Since when more is held than the capacity, with nothing on its way out.
+    /// Since when the program has had no headroom, although all that could leave has left.
     stuck_since: Option<Instant>,
     /// The program has touched new pages since the files were last checked.
     is_unchecked: bool,
@@ -65,6 +65,10 @@ impl Pace {
         now < self.active_until
     }
 
+    pub fn is_holding_up(&self) -> bool {
+        self.gate == Gate::Shut
+    }
+
     pub fn is_stuck_for_good(&self) -> bool {
         self.stuck_since.is_some_and(|since| since.elapsed() > PATIENCE)
     }
@@ -76,7 +80,7 @@ fn time_to_fill(bytes: usize) -> Duration {
 
 impl Engine {
     /// How much more the program can touch before it is held up.
-    fn headroom_bytes(&self) -> usize {
+    pub(super) fn headroom_bytes(&self) -> usize {
         let capacity = self.capacity_bytes();
         (capacity + capacity / SLACK_DIVISOR + LEAST_SLACK_BYTES).saturating_sub(self.held_bytes())
     }
@@ -137,9 +141,15 @@ impl Engine {
     }
 
     /// Lets the program go on, and returns the time until the next round.
-    pub(super) fn end_round(&mut self, now: Instant) -> Duration {
-        let is_stuck = self.held_bytes() > self.capacity_bytes() && self.leaving.is_empty();
-        self.pace.stuck_since = self.pace.stuck_since.or(Some(now)).filter(|_| is_stuck);
+    pub(super) fn end_round(&mut self, held_before: usize, now: Instant) -> Duration {
+        let is_over = self.headroom_bytes() == 0;
+        self.pace.stuck_since = self.pace.stuck_since.or(Some(now)).filter(|_| is_over);
+        // Threads that were on their way to the gate may have mapped pages again meanwhile.
+        let is_gaining = is_over && self.held_bytes() < held_before;
+        if is_gaining && self.pace.gate == Gate::Shut {
+            self.pace.stuck_since = None;
+            return Duration::ZERO;
+        }
         if self.wants_stop(now) {
             self.shut_gate(now);
         } else {

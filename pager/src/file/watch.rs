@@ -12,6 +12,7 @@ use super::Engine;
 use super::homes::Home;
 use super::reach::Reach;
 use crate::ledger::Counter;
+use crate::sys::cache::disk_read_bytes;
 use crate::sys::pagemap::Survey;
 use crate::sys::slices::Slices;
 use crate::units::Chunk;
@@ -52,7 +53,25 @@ impl Search {
     }
 }
 
+/// A page that turns up may have come from the disk, from a hole, or from another process's cache.
+#[derive(Default)]
+pub struct Reads {
+    presumed_bytes: usize,
+    counted_bytes: usize,
+}
+
 impl Engine {
+    /// Counts what is presumed to have been read, as far as the process has read that much.
+    pub(super) fn count_reads(&mut self) {
+        let reads = &mut self.reads;
+        if reads.presumed_bytes > 0 {
+            let possible = disk_read_bytes().saturating_sub(reads.counted_bytes);
+            let bytes = std::mem::take(&mut reads.presumed_bytes).min(possible);
+            reads.counted_bytes += bytes;
+            self.share.account.add(Counter::ReadBytes, bytes);
+        }
+    }
+
     pub(super) fn observe(&mut self, now: Instant) {
         self.follow_streams(now);
         let Some(resident) = self.share.pagemap.resident() else { return };
@@ -147,9 +166,7 @@ impl Engine {
         let id = self.table.find_or_insert(chunk);
         let new = slices - self.table[id].cached;
         if !new.is_empty() {
-            self.share
-                .account
-                .add(Counter::ReadBytes, (new & Slices::of_pages(self.table[id].stored)).bytes());
+            self.reads.presumed_bytes += (new & Slices::of_pages(self.table[id].stored)).bytes();
             self.update(id, |entry| {
                 entry.cached = entry.cached | new;
                 entry.ahead |= ahead & new.pages();

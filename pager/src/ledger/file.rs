@@ -31,8 +31,8 @@ pub fn is_name(name: &str) -> bool {
     name.len() == 32 && name.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-pub fn path_of(name: &str, budget_bytes: u64) -> PathBuf {
-    format!("{FOLDER}/{PREFIX}{VERSION}-{name}-{budget_bytes}").into()
+pub fn path_of(name: &str, ending: impl std::fmt::Display) -> PathBuf {
+    format!("{FOLDER}/{PREFIX}{VERSION}-{name}-{ending}").into()
 }
 
 fn open(path: &Path, creates: bool) -> io::Result<File> {
@@ -52,8 +52,8 @@ fn open(path: &Path, creates: bool) -> io::Result<File> {
     }
 }
 
-/// Maps the file, which is made if it is missing.
-pub fn map(path: &Path, bytes: usize) -> io::Result<*mut std::ffi::c_void> {
+/// Maps a file of `tree`, which is made if it is missing.
+pub fn map(path: &Path, tree: &str, bytes: usize) -> io::Result<*mut std::ffi::c_void> {
     // The kernel would answer with a signal.
     if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < bytes as u64) {
         return Err(io::ErrorKind::FileTooLarge.into());
@@ -66,7 +66,7 @@ pub fn map(path: &Path, bytes: usize) -> io::Result<*mut std::ffi::c_void> {
             continue;
         }
         if status.len() == 0 {
-            remove_leftovers();
+            remove_leftovers(tree);
         }
         // A page that a full file system could not supply later would kill the process.
         rustix::io::retry_on_intr(|| fallocate(&file, FallocateFlags::empty(), 0, bytes as u64))?;
@@ -95,12 +95,16 @@ pub fn remove_if_unused(path: &Path) {
 }
 
 /// It does not use `opendir`, which calls `malloc`: we may be inside the program's own.
-fn remove_leftovers() {
+fn remove_leftovers(own_tree: &str) {
     let Ok(folder) = File::open(FOLDER) else { return };
     let mut buffer = [MaybeUninit::uninit(); 4096];
     let mut entries = RawDir::new(folder, &mut buffer);
     while let Some(Ok(entry)) = entries.next() {
-        if let Some(name) = entry.file_name().to_str().ok().filter(|name| name.starts_with(PREFIX))
+        if let Some(name) = entry
+            .file_name()
+            .to_str()
+            .ok()
+            .filter(|name| name.starts_with(PREFIX) && !name.contains(own_tree))
         {
             remove_if_unused(&Path::new(FOLDER).join(name));
         }

@@ -6,8 +6,9 @@
 
 mod file;
 
-use std::ffi::OsString;
+use std::ffi::{CString, OsString};
 use std::io;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
@@ -128,6 +129,13 @@ impl Tree {
             .then(|| Self { name: name.to_owned(), is_watched: name.len() < value.len() })
     }
 
+    /// A path for an empty file, which says that the tree has been warned of a program outside it.
+    /// The user's next tree removes that.
+    pub fn warning_mark(&self) -> CString {
+        CString::new(file::path_of(&self.name, "warned").into_os_string().into_vec())
+            .expect("a name has no zero")
+    }
+
     /// The value of [`LEDGER_VARIABLE`] that names it.
     pub fn spell(&self) -> OsString {
         format!("{}{}", if self.is_watched { WATCHED } else { "" }, self.name).into()
@@ -145,7 +153,7 @@ impl Ledger {
     pub fn join(tree: &Tree, budget_bytes: u64) -> io::Result<Self> {
         let path = file::path_of(&tree.name, budget_bytes);
         // SAFETY: the mapping is as large as the books, any bits are valid, and it stays mapped.
-        let books = unsafe { &*file::map(&path, size_of::<Books>())?.cast() };
+        let books = unsafe { &*file::map(&path, &tree.name, size_of::<Books>())?.cast() };
         Ok(Self { books, path: Some(path) })
     }
 
@@ -272,10 +280,14 @@ impl Account {
         self.books.counters[counter as usize].load(Relaxed)
     }
 
+    pub fn others(&self) -> Holdings {
+        self.books.sum(Some(self.process))
+    }
+
     /// Tells the others what this process holds, and returns what they do.
     pub fn exchange(&self, own: Holding) -> Holdings {
         self.slot.inspect(|slot| slot.write(own));
-        let others = self.books.sum(Some(self.process));
+        let others = self.others();
         let total = (others.resident_bytes + own.resident_bytes) as u64;
         if total > self.books.peak_resident_bytes.load(Relaxed) {
             self.books.peak_resident_bytes.fetch_max(total, Relaxed);

@@ -282,6 +282,11 @@ impl Policy {
         }
     }
 
+    /// The run that has been in use the longest, however young that is.
+    pub fn oldest_active(&self) -> Option<RunId> {
+        self.active.oldest
+    }
+
     fn node_mut(&mut self, run: RunId) -> &mut Node {
         if self.nodes.len() <= run.index() {
             self.nodes.resize(run.index() + 1, Node::default());

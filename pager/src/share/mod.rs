@@ -35,11 +35,13 @@ pub struct Load {
 }
 
 /// The last look at what a fork has shared.
+#[derive(Clone, Copy)]
 struct Survey {
     time: Instant,
     cost: Duration,
     /// What the tree had unshared by then.
     unshared_bytes: u64,
+    forked_file_bytes: usize,
 }
 
 pub struct Share {
@@ -67,7 +69,12 @@ impl Share {
             budget: Budget::new(budget_bytes),
             hungry_until: now,
             next_step: now,
-            last_survey: Survey { time: now, cost: Duration::ZERO, unshared_bytes: 0 },
+            last_survey: Survey {
+                time: now,
+                cost: Duration::ZERO,
+                unshared_bytes: 0,
+                forked_file_bytes: 0,
+            },
             stuck_pages: 0,
         }
     }
@@ -141,25 +148,38 @@ impl Share {
         self.budget.capacity_pages(own)
     }
 
-    /// Finds out what is still shared: now and then for the programs' writes, which we do not see,
+    /// Finds out what is still shared: now and then for the writes that we do not see,
     /// and soon if a pager has given up much, since that counts for the others from then on.
     fn survey(&mut self, load: Load, now: Instant) {
+        let (last, step) = (self.last_survey, self.budget.bytes / SURVEY_DIVISOR as usize);
+        let forked_file_bytes = load.forked_file_bytes.unwrap_or(0);
+        let moved_bytes = forked_file_bytes.abs_diff(last.forked_file_bytes);
+        if moved_bytes > step {
+            // The others' part in those pages has changed too.
+            self.account.add(Counter::UnsharedBytes, moved_bytes);
+            self.last_survey.forked_file_bytes = forked_file_bytes;
+        }
+        let Survey { time, cost, .. } = last;
         let unshared_bytes = self.account.count(Counter::UnsharedBytes);
-        let Survey { time, cost, unshared_bytes: before } = self.last_survey;
-        let pause = match unshared_bytes.wrapping_sub(before) as usize
-            > self.budget.bytes / SURVEY_DIVISOR as usize
-        {
+        let pause = match unshared_bytes.wrapping_sub(last.unshared_bytes) as usize > step {
             true => cost * 2,
             false => (cost * SURVEY_DIVISOR * (self.budget.others.processes as u32 + 1))
                 .max(STEP_INTERVAL),
         };
         if now >= time + pause {
-            let shared = self.pagemap.shared().unwrap_or_default();
-            self.budget.shared_bytes =
-                shared.anonymous_bytes + shared.file_bytes.min(load.forked_file_bytes.unwrap_or(0));
-            self.last_survey = Survey { time: now, cost: now.elapsed(), unshared_bytes };
-            self.measure(load);
+            self.take_survey(load, now);
         }
+    }
+
+    fn take_survey(&mut self, load: Load, now: Instant) {
+        let unshared_bytes = self.account.count(Counter::UnsharedBytes);
+        let forked_file_bytes = load.forked_file_bytes.unwrap_or(0);
+        let shared = self.pagemap.shared().unwrap_or_default();
+        self.budget.shared_bytes =
+            shared.anonymous_bytes + shared.file_bytes.min(forked_file_bytes);
+        self.last_survey =
+            Survey { time: now, cost: now.elapsed(), unshared_bytes, forked_file_bytes };
+        self.measure(load);
     }
 
     /// Takes in that `bytes` which may have been shared are this process's own now, or gone from it.
@@ -184,12 +204,29 @@ impl Share {
         self.budget.shared_memory_bytes = self.pagemap.status("RssShmem:").unwrap_or(0);
     }
 
+    /// Whether the tree has little room left, if this process counts so many `times`.
+    pub fn is_crowded(&self, load: Load, times: usize) -> bool {
+        let own = self.budget.resident_bytes(load.held_pages);
+        self.account.others().resident_bytes + times * own > self.budget.bytes / 4 * 3
+    }
+
+    /// Whether pages that are resident here count for others.
+    pub fn has_discount(&self) -> bool {
+        self.budget.shared_bytes > 0
+    }
+
+    /// From now on what is shared counts once for the tree.
+    pub fn discount_shared(&mut self, load: Load) {
+        self.take_survey(load, Instant::now());
+    }
+
     /// Both sides of a fork start with half of what counted for the parent.
     pub fn halve(&mut self, load: Load) {
         let now = Instant::now();
         if self.budget.shared_bytes == 0 {
             let unshared_bytes = self.account.count(Counter::UnsharedBytes);
-            self.last_survey = Survey { time: now, cost: Duration::ZERO, unshared_bytes };
+            self.last_survey =
+                Survey { time: now, cost: Duration::ZERO, unshared_bytes, forked_file_bytes: 0 };
         }
         self.budget.shared_bytes += self.budget.resident_bytes(load.held_pages).div_ceil(2);
         self.account.exchange(self.holding(load, now));

@@ -187,3 +187,13 @@ impl AsFd for Cache {
         self.file.as_fd()
     }
 }
+
+/// What the process has had any disk read.
+pub fn disk_read_bytes() -> usize {
+    // SAFETY: zeros are a valid answer, and the pointer is valid.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::syscall(libc::SYS_getrusage, libc::RUSAGE_SELF, &mut usage);
+        usage.ru_inblock as usize * 512
+    }
+}

@@ -19,6 +19,7 @@ const UFFDIO_MOVE: u32 = read_write_request::<uffdio_move>(API as u8, _UFFDIO_MO
 const MODE_DONTWAKE: u64 = 1;
 const MOVE_MODE_ALLOW_SRC_HOLES: u64 = 2;
 const WRITEPROTECT_MODE_WP: u64 = 1;
+const WRITEPROTECT_MODE_DONTWAKE: u64 = 2;
 const REGISTER_MODE_MISSING: u64 = 1;
 const REGISTER_MODE_WP: u64 = 2;
 
@@ -52,6 +53,8 @@ pub enum Unavailable {
 pub struct Fault {
     pub address: usize,
     pub write: bool,
+    /// The page was there, and write-protected.
+    pub protected: bool,
     pub thread: u32,
 }
 
@@ -74,26 +77,39 @@ fn range_of(memory: Memory) -> uffdio_range {
 }
 
 impl Uffd {
-    /// One that moves pages and tracks writes.
-    pub fn for_paging() -> Result<Self, Unavailable> {
+    /// One that moves pages and protects them. Where the process may not make one, `device` does.
+    pub fn for_paging(device: Option<&Device>) -> Result<Self, Unavailable> {
         if system_page_bytes() > PAGE_BYTES {
             return Err(Unavailable::LargePages);
         }
-        Self::open(UFFD_FEATURE_MOVE | UFFD_FEATURE_WP_ASYNC | UFFD_FEATURE_THREAD_ID)
+        let features = UFFD_FEATURE_MOVE | UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_THREAD_ID;
+        let uffd = Self::open(features, device)?;
+        uffd.can_move().map_err(Unavailable::Other)?.then_some(uffd).ok_or(Unavailable::Unsupported)
     }
 
     /// One that reports forks.
     pub fn for_forks() -> Result<Self, Unavailable> {
-        Self::open(UFFD_FEATURE_EVENT_FORK)
+        Self::open(UFFD_FEATURE_EVENT_FORK, None)
     }
 
-    fn open(features: u32) -> Result<Self, Unavailable> {
+    /// A sandbox may refuse what the kernel has announced.
+    fn can_move(&self) -> Result<bool, Errno> {
+        let (both, bytes) = (Memory::map_exactly(2 * system_page_bytes())?, system_page_bytes());
+        // SAFETY: the mapping is new, and nothing else knows of it.
+        unsafe {
+            let moved = self.register_for_moves(both).is_ok()
+                && self.move_pages(both.part(0, bytes), both.after(bytes)).is_ok();
+            rustix::mm::munmap(both.pointer().cast(), both.bytes).map(|()| moved)
+        }
+    }
+
+    fn open(features: u32, device: Option<&Device>) -> Result<Self, Unavailable> {
         let explain = |error| match error {
             Errno::PERM | Errno::ACCESS => Unavailable::Forbidden,
             Errno::NOSYS | Errno::INVAL => Unavailable::Unsupported,
             other => Unavailable::Other(other),
         };
-        let file = create().map_err(explain)?;
+        let file = create(device).map_err(explain)?;
         let mut api = uffdio_api { api: API, features: features.into(), ioctls: 0 };
         // SAFETY: the request takes this type, and changes no memory of ours.
         unsafe { ioctl(file.as_fd(), UFFDIO_API, &mut api) }.map_err(explain)?;
@@ -195,10 +211,18 @@ impl Uffd {
         if self.quiet { MODE_DONTWAKE } else { 0 }
     }
 
-    /// From now on pagemap records which pages of `memory` are written. No thread waits for that.
-    pub fn track_writes(&self, memory: Memory) -> Result<(), Errno> {
-        let mut request =
-            uffdio_writeprotect { range: range_of(memory), mode: WRITEPROTECT_MODE_WP };
+    /// From now on a thread that writes to a mapped page of `memory` waits for us.
+    pub fn protect(&self, memory: Memory) -> Result<(), Errno> {
+        self.set_protection(memory, WRITEPROTECT_MODE_WP)
+    }
+
+    /// Lets `memory` be written, and wakes no thread. To pagemap it counts as written then.
+    pub fn unprotect(&self, memory: Memory) -> Result<(), Errno> {
+        self.set_protection(memory, WRITEPROTECT_MODE_DONTWAKE)
+    }
+
+    fn set_protection(&self, memory: Memory, mode: u64) -> Result<(), Errno> {
+        let mut request = uffdio_writeprotect { range: range_of(memory), mode };
         // SAFETY: the request takes this type, and changes no contents.
         unsafe { ioctl(self.as_fd(), UFFDIO_WRITEPROTECT, &mut request) }.map(drop)
     }
@@ -217,8 +241,9 @@ impl Uffd {
             // SAFETY: the event says which member of the union is set.
             let (fault, thread) =
                 unsafe { (message.arg.pagefault, message.arg.pagefault.feat.ptid) };
-            let write = fault.flags & u64::from(UFFD_PAGEFAULT_FLAG_WRITE) != 0;
-            Fault { address: fault.address as usize, write, thread }
+            let [write, protected] = [UFFD_PAGEFAULT_FLAG_WRITE, UFFD_PAGEFAULT_FLAG_WP]
+                .map(|flag| fault.flags & u64::from(flag) != 0);
+            Fault { address: fault.address as usize, write, protected, thread }
         }))
     }
 
@@ -250,23 +275,25 @@ impl AsFd for Uffd {
     }
 }
 
-/// The system call needs a privilege. The device needs only permission to open it.
-fn create() -> Result<OwnedFd, Errno> {
+/// `/dev/userfaultfd`. The system call needs a privilege, and this only that it is open.
+pub struct Device(pub OwnedFd);
+
+impl Device {
+    pub fn open() -> Option<Self> {
+        fs::open(c"/dev/userfaultfd", OFlags::RDWR | OFlags::CLOEXEC, Mode::empty()).ok().map(Self)
+    }
+}
+
+fn create(device: Option<&Device>) -> Result<OwnedFd, Errno> {
     let flags = libc::O_CLOEXEC | libc::O_NONBLOCK;
     // SAFETY: the call takes flags alone.
     let mut file = unsafe { libc::syscall(libc::SYS_userfaultfd, flags) } as i32;
-    if file < 0 {
-        let refusal = last_error();
-        let device = fs::open(c"/dev/userfaultfd", OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())
-            .map_err(|_| refusal)?;
+    if let (..0, Some(Device(device))) = (file, device) {
         // SAFETY: the request takes flags alone.
         file = unsafe { libc::ioctl(device.as_raw_fd(), USERFAULTFD_IOC_NEW as _, flags) };
-        if file < 0 {
-            return Err(last_error());
-        }
     }
     // SAFETY: the kernel has just made this descriptor for us.
-    Ok(unsafe { OwnedFd::from_raw_fd(file) })
+    (file >= 0).then(|| unsafe { OwnedFd::from_raw_fd(file) }).ok_or_else(last_error)
 }
 
 /// Whether the page at `address` has been moved away although the kernel said that it was not.

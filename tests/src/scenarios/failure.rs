@@ -62,8 +62,13 @@ fn shared_memory() {
 
 fn kill_handler() {
     let words = filled(100 * MIB, 1);
-    seccomp::filter(libc::SYS_ioctl, libc::SECCOMP_RET_KILL_THREAD).unwrap();
-    check(&words, 1);
+    // Each backend's handler needs one of these, and no other thread does.
+    for call in [libc::SYS_ioctl, libc::SYS_fadvise64] {
+        seccomp::filter(call, libc::SECCOMP_RET_KILL_THREAD).unwrap();
+    }
+    loop {
+        check(&words, 1);
+    }
 }
 
 /// Where threads do the I/O, every read of theirs fails.

@@ -2,10 +2,11 @@
 
 use std::hint::black_box;
 use std::io::{Read, Write};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::{panic, thread};
 
-use crate::block::{MIB, check, crowd_out, fill, filled};
+use crate::block::{MIB, PAGE_WORDS, check, crowd_out, fill, filled};
 
 pub const ALL: super::Scenarios = &[
     ("fork", family),
@@ -15,6 +16,8 @@ pub const ALL: super::Scenarios = &[
     ("room-in-child", room_in_child),
     ("readers", readers),
     ("workers", workers),
+    ("rewriters", rewriters),
+    ("snapshots", snapshots),
     ("raw-fork", raw),
 ];
 
@@ -109,6 +112,45 @@ fn workers() {
         .map(|seed| fork(|| (0..3).for_each(|_| check(&filled(200 * MIB, seed), seed))));
     assert_eq!(children.map(status_of), [0; 4]);
     check(&words, 1);
+}
+
+/// All sides overwrite 80 MiB that the parent has in memory, in order and out of it.
+fn rewriters() {
+    let mut words = filled(80 * MIB, 1);
+    let mut rewrite = |seed: u64| {
+        let mut parts: Vec<_> = words.chunks_mut(8 * PAGE_WORDS).collect();
+        if seed.is_multiple_of(2) {
+            fastrand::Rng::with_seed(seed).shuffle(&mut parts);
+        }
+        parts.into_iter().flatten().for_each(|word| *word ^= 1 ^ seed);
+        check(&words, seed);
+    };
+    let children = [2, 3, 4].map(|seed| fork(|| rewrite(seed)));
+    rewrite(5);
+    assert_eq!(children.map(status_of), [0; 3]);
+}
+
+/// Threads count up in every page, round after round. Each child sees one moment, and the parent
+/// loses no step.
+fn snapshots() {
+    let words: Vec<AtomicU64> = (0..64 * MIB / 8).map(|_| AtomicU64::new(0)).collect();
+    let counters = |thread: usize| words[thread * 700..].iter().step_by(PAGE_WORDS);
+    let stop = AtomicBool::new(false);
+    let count = |thread| {
+        for round in (0..).take_while(|_| !stop.load(Relaxed)) {
+            counters(thread).for_each(|counter| assert_eq!(counter.fetch_add(1, SeqCst), round));
+        }
+    };
+    let is_one_moment = |thread| {
+        let seen: Vec<u64> = counters(thread).map(|counter| counter.load(SeqCst)).collect();
+        assert!(seen.is_sorted_by(|a, b| a >= b) && seen[0] - seen[seen.len() - 1] <= 1);
+    };
+    thread::scope(|scope| {
+        (0..3).for_each(|thread| drop(scope.spawn(move || count(thread))));
+        let statuses = [(); 15].map(|()| status_of(fork(|| (0..3).for_each(is_one_moment))));
+        stop.store(true, Relaxed);
+        assert_eq!(statuses, [0; 15]);
+    });
 }
 
 /// With and without a running pager, the child's other threads can take the C library's locks.

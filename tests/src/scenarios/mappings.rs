@@ -18,6 +18,9 @@ pub const ALL: super::Scenarios = &[
     ("remap", remap),
     ("hint", hint),
     ("odd-mappings", odd),
+    ("break", program_break),
+    ("code", code),
+    ("lock", lock),
 ];
 
 const READ_WRITE: i32 = PROT_READ | PROT_WRITE;
@@ -168,6 +171,49 @@ fn hint() {
         address == WANTED
     };
     assert!((0..1000).any(|_| is_taken(map(WANTED, 8 << 30, PROT_NONE, libc::MAP_NORESERVE))));
+}
+
+/// As tcmalloc does. What the break gives up comes back as zeros.
+fn program_break() {
+    let sbrk = |bytes: isize| unsafe { libc::sbrk(bytes) } as usize;
+    sbrk((sbrk(0).wrapping_neg() % page_bytes()) as isize);
+    let start = sbrk(0);
+    (0..1000).for_each(|step| assert_eq!(sbrk(128 << 10), start + step * (128 << 10)));
+    fill(words(start, 125 * MIB), 1);
+    assert_eq!(unsafe { libc::brk((start + 60 * MIB) as _) }, 0);
+    assert!(!is_readable(start + 60 * MIB) && sbrk(isize::MAX) == usize::MAX);
+    assert_eq!(sbrk(20 * MIB as isize), start + 60 * MIB);
+    assert!(is_zero(start + 60 * MIB, 20 * MIB));
+    assert_eq!(status_of(fork(|| check(words(start, 60 * MIB), 1))), 0);
+    check(words(start, 60 * MIB), 1);
+}
+
+/// As a compiler does at run time: what it has written becomes executable.
+fn code() {
+    let base = map(0, 64 * MIB, READ_WRITE, 0);
+    fill(words(base, 64 * MIB), 1);
+    for _ in 0..2 {
+        assert_eq!(unsafe { libc::mprotect(base as _, MIB, PROT_READ | libc::PROT_EXEC) }, 0);
+        crowd_out();
+        check(words(base, 64 * MIB), 1);
+        assert_eq!(unsafe { libc::mprotect(base as _, MIB, READ_WRITE) }, 0);
+    }
+}
+
+/// Locked pages stay in memory, and the kernel refuses to discard them.
+fn lock() {
+    let base = map(0, 64 * MIB, READ_WRITE, 0);
+    fill(words(base, 64 * MIB), 1);
+    let (locked, bytes) = (base + 3 * MIB + page_bytes(), MIB);
+    assert_eq!(unsafe { libc::mlock(locked as _, bytes) }, 0);
+    crowd_out();
+    let mut residence = vec![0; bytes / page_bytes()];
+    assert_eq!(unsafe { libc::mincore(locked as _, bytes, residence.as_mut_ptr()) }, 0);
+    assert!(residence.iter().all(|state| state & 1 == 1));
+    assert_eq!(unsafe { libc::madvise(locked as _, bytes, libc::MADV_DONTNEED) }, -1);
+    assert_eq!(unsafe { libc::munlock(locked as _, bytes) }, 0);
+    crowd_out();
+    check(words(base, 64 * MIB), 1);
 }
 
 fn remap() {

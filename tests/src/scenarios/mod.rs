@@ -3,6 +3,7 @@ mod failure;
 mod fork;
 mod malloc;
 mod mappings;
+mod processes;
 mod sets;
 mod system;
 mod threads;
@@ -16,6 +17,7 @@ pub const ALL: &[Scenarios] = &[
     fork::ALL,
     malloc::ALL,
     mappings::ALL,
+    processes::ALL,
     sets::ALL,
     system::ALL,
     threads::ALL,

@@ -35,12 +35,13 @@ fn zeros() {
     let faults = pagewell::stats().faults;
     let mut words = black_box(vec![0u64; 2048 * MIB / 8]);
     assert!(pagewell::stats().faults - faults < 4, "zeroed memory was touched");
-    let moved = traffic(|| {
-        assert!(words[..400 * MIB / 8].iter().all(|word| *word == 0));
-        black_box(&mut words[..400 * MIB / 8]).fill(black_box(0));
-        black_box(&words);
-    });
+    let moved = traffic(|| assert!(words[..400 * MIB / 8].iter().all(|word| *word == 0)));
     assert_eq!(moved, (0, 0));
+    // The kernel writes whatever has been written to a file's mapping, and in its own units.
+    if pagewell::stats().backend == "file" {
+        return;
+    }
+    assert_eq!(traffic(|| black_box(&mut words[..400 * MIB / 8]).fill(black_box(0))), (0, 0));
     // A sparse array costs its pages, not its chunks.
     let (_, written) =
         traffic(|| words.iter_mut().step_by(64 * PAGE_WORDS).for_each(|word| *black_box(word) = 1));

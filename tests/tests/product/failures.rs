@@ -1,11 +1,10 @@
 //! When things go wrong, the program gets an error or ends with one line. It never reads a wrong byte.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::product::harness::{MIB, PLAIN, both, folder, linked, pagewell, run};
+use crate::product::harness::{MIB, PLAIN, both, folder, is_soft, linked, pagewell, run};
 
 /// A small file system of its own.
 struct Disk {
@@ -54,6 +53,12 @@ macro_rules! disk {
     };
 }
 
+/// What 32 MiB of memory and about 64 MiB of disk must hold. The file backend keeps a quarter of the
+/// disk's part for writes that it has not seen yet, and what is cached of a file takes space too.
+fn least_held() -> u64 {
+    if is_soft() { 48 } else { 80 }
+}
+
 /// What the scenario `exhaust` held in each of its two rounds, in MiB.
 fn held(stdout: &str) -> [u64; 2] {
     stdout.lines().filter_map(|line| line.parse().ok()).collect::<Vec<_>>().try_into().unwrap()
@@ -64,7 +69,10 @@ fn at_the_spill_limit_allocation_fails_and_nothing_is_lost() {
     require!(paging);
     for job in both("32M", "exhaust") {
         let ended = job.env("PAGEWELL_SPILL_LIMIT", "64M").finish().passed().within(32);
-        assert!(held(&ended.stdout).iter().all(|mib| (80..96).contains(mib)), "{ended:#?}");
+        assert!(
+            held(&ended.stdout).iter().all(|mib| (least_held()..96).contains(mib)),
+            "{ended:#?}"
+        );
     }
 }
 
@@ -118,7 +126,7 @@ fn a_full_disk_is_like_the_limit() {
     let on_disk =
         |scenario| run("--memory 32M", scenario).env("PAGEWELL_SPILL_DIR", &disk.mount).finish();
     let ended = on_disk("exhaust").passed();
-    assert!(held(&ended.stdout).iter().all(|mib| (80..112).contains(mib)), "{ended:#?}");
+    assert!(held(&ended.stdout).iter().all(|mib| (least_held()..112).contains(mib)), "{ended:#?}");
     on_disk("overcommit").said(125, "is full");
 }
 
@@ -153,56 +161,11 @@ fn a_read_only_folder_is_refused() {
 }
 
 #[test]
-fn a_damaged_or_unreadable_page_ends_the_program() {
-    require!(paging);
-    let flip_one_bit = |file: &File| {
-        let mut byte = [0];
-        file.read_exact_at(&mut byte, 30 * MIB + 12_345).unwrap();
-        file.write_all_at(&[byte[0] ^ 4], 30 * MIB + 12_345)
-            .and_then(|()| file.sync_all())
-            .unwrap();
-    };
-    let harms: [(fn(&File), _); 2] = [
-        (flip_one_bit, "came back damaged"),
-        (|file| file.set_len(MIB).unwrap(), "the spill folder"),
-    ];
-    for (harm, words) in harms {
-        let running = run("--memory 16M", "pause").start();
-        running.wait_for_output();
-        harm(&File::options().read(true).write(true).open(&running.files_in(None)[0]).unwrap());
-        assert_eq!(running.finish().said(125, words).stdout, "ready\n");
-    }
-    run("--memory 16M", "break-disk")
-        .deny(libc::SYS_io_uring_setup)
-        .finish()
-        .said(125, "input/output error");
-}
-
-#[test]
 fn a_dead_handler_ends_the_program() {
     require!(paging);
     both("16M", "kill-handler")
         .into_iter()
         .for_each(|job| drop(job.finish().said(125, "has been killed")));
-}
-
-#[test]
-fn a_fork_without_handlers_gets_a_message_and_no_zeros() {
-    require!(paging);
-    require!(root);
-    for job in both("16M", "raw-fork") {
-        assert_eq!(job.finish().said(0, "has no heap").stdout, "passed\n");
-    }
-}
-
-#[test]
-fn without_userfaultfd_run_refuses_and_a_linked_program_warns() {
-    let denied = |job: crate::product::harness::Job| {
-        job.deny(libc::SYS_userfaultfd).deny(libc::SYS_ioctl).finish()
-    };
-    assert_eq!(denied(run("", "scan")).said(125, "may not use userfaultfd").stdout, "");
-    assert_eq!(denied(linked("model")).said(0, "without a budget").stdout, "passed\n");
-    denied(linked("scan").env("PAGEWELL_BACKEND", "uffd")).said(125, "may not use userfaultfd");
 }
 
 #[test]

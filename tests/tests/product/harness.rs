@@ -2,15 +2,17 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Seek, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
+use pagewell_tests::memory::{figure, held_by, pager_files, running_in, usual};
+use pagewell_tests::seccomp::filter_request;
 use tempfile::TempDir;
 
-use super::memory::{figure, held_by, pager_files, running_in};
 use crate::BACKEND;
 
 pub const MIB: u64 = 1 << 20;
@@ -19,6 +21,7 @@ pub const SLACK: u64 = 32 * MIB;
 pub const PLAIN: &str = env!("CARGO_BIN_EXE_plain");
 pub const LINKED: &str = env!("CARGO_BIN_EXE_linked");
 const TIMEOUT: Duration = Duration::from_secs(240);
+pub const PAGEMAP_SCAN: u32 = 0xc060_6610;
 /// The user that stands for an ordinary one.
 pub const NOBODY: u32 = 65534;
 
@@ -118,6 +121,21 @@ pub fn both(budget: &str, scenario: &str) -> [Job; 2] {
     [run(&format!("--memory {budget}"), scenario), linked(scenario).env("PAGEWELL_MEMORY", budget)]
 }
 
+/// A folder that every user can write, with copies of `pagewell` and `plain`.
+pub fn public_folder() -> TempDir {
+    let folder = folder();
+    fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
+    // A copy made here could still be open in a child that another test has just forked.
+    assert!(
+        Command::new("cp")
+            .args([program(), PLAIN.as_ref(), folder.path()])
+            .status()
+            .unwrap()
+            .success()
+    );
+    folder
+}
+
 impl Job {
     pub fn new(program: &Path) -> Self {
         let (mut command, spill) = (Command::new(program), folder());
@@ -149,10 +167,21 @@ impl Job {
     }
 
     /// Makes a system call fail, as a container's filter does.
-    pub fn deny(mut self, call: libc::c_long) -> Self {
-        let action = libc::SECCOMP_RET_ERRNO | libc::EPERM as u32;
-        unsafe { self.command.pre_exec(move || pagewell_tests::seccomp::filter(call, action)) };
+    pub fn deny(self, call: libc::c_long) -> Self {
+        self.refuse(call, None, libc::EPERM)
+    }
+
+    /// Makes one request of `ioctl` or `fcntl` fail, or all of a call, as a kernel does that lacks it.
+    pub fn refuse(mut self, call: libc::c_long, request: Option<u32>, error: i32) -> Self {
+        let action = libc::SECCOMP_RET_ERRNO | error as u32;
+        unsafe { self.command.pre_exec(move || filter_request(call, request, action)) };
         self
+    }
+
+    /// Has it run in a mount namespace of its own, after the shell has run `script` there.
+    pub fn after_mounting(script: &str) -> Self {
+        let script = format!("{script} && exec \"$@\"");
+        Job::new(Path::new("unshare")).args(["--mount", "sh", "-c", &script, "sh"])
     }
 
     pub fn start(mut self) -> Running {
@@ -254,9 +283,7 @@ impl Ended {
 
     /// What the tree held at most for nine tenths of the time.
     pub fn usual_bytes(&self) -> u64 {
-        let mut samples = self.tree_bytes.clone();
-        samples.sort_unstable();
-        samples[(samples.len() - 1) * 9 / 10]
+        usual(&self.tree_bytes)
     }
 
     /// It has kept its backend's promise for this budget.

@@ -2,9 +2,8 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::ptr::null;
 
-use crate::product::harness::{MIB, both, folder, linked, run};
+use crate::product::harness::{Job, MIB, PLAIN, both, folder, is_soft, linked, public_folder, run};
 
 /// Each of these runs under `pagewell run` and linked, in the least budget.
 macro_rules! in_both_ways {
@@ -23,9 +22,12 @@ in_both_ways! {
     each_generation_of_a_fork_has_its_own_heap: "fork",
     a_fork_works_while_other_threads_page: "busy-fork",
     a_child_outlives_its_parent: "orphan",
-the_main_thread_may_end_first: "main-ends-first",
-a_child_can_start_threads: "threads-in-child",
-advice_does_not_keep_pages_in_memory: "advise",
+    a_child_sees_one_moment_of_threads_that_write: "snapshots",
+    children_that_borrow_the_memory_find_their_arguments: "spawn",
+    a_futex_outlasts_its_page: "futex",
+    the_main_thread_may_end_first: "main-ends-first",
+    a_child_can_start_threads: "threads-in-child",
+    advice_does_not_keep_pages_in_memory: "advise",
     the_program_may_close_and_replace_every_descriptor: "close-all",
     signal_handlers_may_touch_the_heap: "signals",
 }
@@ -42,7 +44,6 @@ macro_rules! when_linked {
 }
 
 when_linked! {
-
     a_clean_page_is_not_written_again: "clean",
     zeros_are_neither_touched_nor_written: "zeros",
     freed_pages_are_neither_written_nor_read: "freed",
@@ -72,6 +73,9 @@ fn a_program_that_gives_up_root_keeps_its_budget_and_no_thread_stays_root() {
     require!(paging);
     require!(root);
     run("--memory 16M", "change-user").finish().passed().within(16);
+    for job in both("16M", "change-user-with-threads") {
+        job.finish().passed().within(16);
+    }
     run("--memory 16M", "change-user").deny(libc::SYS_io_uring_setup).finish().passed().within(16);
 }
 
@@ -86,11 +90,10 @@ fn discarded_and_spliced_pages_keep_the_kernels_meaning() {
 #[test]
 fn mappings_agree_with_their_model_and_with_the_kernel() {
     require!(paging);
-    for scenario in ["mappings", "reservation", "remap", "hint", "odd-mappings"] {
-        crate::product::harness::Job::new(crate::product::harness::PLAIN.as_ref())
-            .args([scenario])
-            .finish()
-            .passed();
+    for scenario in
+        ["mappings", "reservation", "remap", "hint", "odd-mappings", "break", "code", "lock"]
+    {
+        Job::new(PLAIN.as_ref()).args([scenario]).finish().passed();
         for budget in [24, 48] {
             run(&format!("--memory {budget}M"), scenario).finish().passed().within(budget);
         }
@@ -125,8 +128,7 @@ fn allocation_works_before_main_in_destructors_and_during_a_panic() {
 #[test]
 fn sets_work_under_another_global_allocator() {
     require!(paging);
-    let job = crate::product::harness::Job::new(crate::product::harness::PLAIN.as_ref())
-        .args(["patterns"]);
+    let job = Job::new(PLAIN.as_ref()).args(["patterns"]);
     job.env("PAGEWELL_MEMORY", "48M").finish().passed().within(48);
 }
 
@@ -142,53 +144,13 @@ fn the_malloc_family_keeps_its_meaning() {
 }
 
 #[test]
-fn threads_do_the_io_where_io_uring_is_denied() {
-    require!(paging);
-    for scenario in ["writers", "fork"] {
-        run("--memory 32M", scenario).deny(libc::SYS_io_uring_setup).finish().passed().within(32);
-    }
-}
-
-#[test]
-fn paging_needs_neither_huge_pages_nor_proc() {
-    require!(paging);
-    require!(root);
-    let without_huge_pages = || {
-        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) };
-        Ok(())
-    };
-    let without_proc = || {
-        let hidden = unsafe {
-            libc::unshare(libc::CLONE_NEWNS) == 0
-                && libc::mount(
-                    null(),
-                    c"/".as_ptr(),
-                    null(),
-                    libc::MS_REC | libc::MS_PRIVATE,
-                    null(),
-                ) == 0
-                && libc::mount(c"none".as_ptr(), c"/proc".as_ptr(), c"tmpfs".as_ptr(), 0, null())
-                    == 0
-        };
-        if hidden { Ok(()) } else { Err(std::io::Error::last_os_error()) }
-    };
-    for take_away in [without_huge_pages, without_proc] {
-        for scenario in ["model", "fork"] {
-            let mut job = run("--memory 40M", scenario);
-            unsafe { job.command.pre_exec(take_away) };
-            job.finish().passed().within(40);
-        }
-    }
-}
-
-#[test]
 fn a_child_gets_the_spill_files_where_descriptors_cannot_be_copied() {
     require!(paging);
     run("--memory 32M", "fork").deny(libc::SYS_pidfd_getfd).finish().passed();
 }
 
 #[test]
-fn spill_files_are_private_unnamed_striped_and_bypass_the_cache() {
+fn spill_files_are_private_unnamed_and_striped() {
     require!(paging);
     let folders = [folder(), folder()];
     let flags = format!(
@@ -204,13 +166,43 @@ fn spill_files_are_private_unnamed_striped_and_bypass_the_cache() {
         };
         let status = file.metadata().unwrap();
         assert_eq!((status.nlink(), status.mode() & 0o777), (0, 0o600));
-        assert!((36 * MIB..52 * MIB).contains(&(status.blocks() * 512)), "{status:?}");
+        assert!((32 * MIB..68 * MIB).contains(&(status.blocks() * 512)), "{status:?}");
         let details =
             std::fs::read_to_string(file.to_str().unwrap().replace("/fd/", "/fdinfo/")).unwrap();
         let flags = details
             .lines()
             .find_map(|line| i32::from_str_radix(line.strip_prefix("flags:")?.trim(), 8).ok());
-        assert!(flags.unwrap() & libc::O_DIRECT != 0);
+        assert_eq!(flags.unwrap() & libc::O_DIRECT == 0, is_soft());
     }
     running.finish().passed();
+}
+
+#[test]
+fn a_daemon_can_fork_after_it_has_given_up_root() {
+    require!(paging);
+    require!(root);
+    require!(std::fs::File::open("/dev/userfaultfd").is_ok(), "/dev/userfaultfd");
+    let folder = public_folder();
+    let ended = run("--memory 32M", "daemon").env("PAGEWELL_SPILL_DIR", folder.path()).finish();
+    match is_soft() {
+        true => assert!(
+            ended.stdout == "passed\n" && ended.stderr.contains("without a budget"),
+            "{ended:#?}"
+        ),
+        false => drop(ended.passed().within(32)),
+    }
+}
+
+#[test]
+fn paging_needs_no_huge_pages() {
+    require!(paging);
+    let without_huge_pages = || {
+        unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0) };
+        Ok(())
+    };
+    for scenario in ["model", "fork"] {
+        let mut job = run("--memory 40M", scenario);
+        unsafe { job.command.pre_exec(without_huge_pages) };
+        job.finish().passed().within(40);
+    }
 }

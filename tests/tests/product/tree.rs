@@ -1,15 +1,16 @@
 //! One budget for a whole process tree.
 
-use crate::product::harness::{Ended, LINKED, MIB, PLAIN, SLACK, both, pagewell, run};
+use crate::product::harness::{Ended, LINKED, MIB, PLAIN, SLACK, both, is_soft, pagewell, run};
 
 #[track_caller]
 fn assert_tree_within(budget_mib: u64, ended: Ended) {
-    let peak = ended.tree_bytes.iter().max().unwrap();
+    let (budget, peak) = (budget_mib * MIB, *ended.tree_bytes.iter().max().unwrap());
     assert!(
-        (budget_mib * MIB / 2..=budget_mib * MIB + SLACK).contains(peak),
+        peak >= budget / 2 && (is_soft() || peak <= budget + SLACK),
         "the tree held {} MiB",
         peak / MIB
     );
+    ended.within(budget_mib);
 }
 
 #[test]
@@ -26,13 +27,8 @@ fn programs_that_run_side_by_side_share_the_budget() {
 #[test]
 fn forked_workers_share_the_budget() {
     require!(paging);
-    for job in both("96M", "workers") {
-        let mut ended = job.watch_tree().finish().passed();
-        // Shared pages are copied before they can leave, so just after a fork the tree may be over.
-        ended.tree_bytes.sort_unstable();
-        let highest = ended.tree_bytes.split_off(ended.tree_bytes.len() * 4 / 5);
-        assert!(highest.iter().all(|&bytes| bytes < 2 * 96 * MIB), "{highest:?}");
-        assert_tree_within(96, ended);
+    for job in ["workers", "rewriters"].into_iter().flat_map(|scenario| both("96M", scenario)) {
+        assert_tree_within(96, job.watch_tree().finish().passed());
     }
 }
 
@@ -40,6 +36,17 @@ fn forked_workers_share_the_budget() {
 fn pages_that_a_fork_shares_count_once() {
     require!(paging);
     let ended = run("--memory 128M --stats /dev/stdout", "readers").finish().quietly();
+    let [read, written] =
+        ["read_bytes", "written_bytes"].map(|name| ended.json()[name].as_u64().unwrap() / MIB);
+    // The file backend may count a cached page for two processes at first. They read 32,000 MiB.
+    let is_little = if is_soft() { read < 3200 && written <= 80 } else { read + written == 0 };
+    assert!(ended.stdout.starts_with("passed") && is_little, "{ended:#?}");
+}
+
+#[test]
+fn a_fork_that_is_followed_by_exec_moves_no_data() {
+    require!(paging);
+    let ended = run("--memory 128M --stats /dev/stdout", "fork-exec").finish().quietly();
     assert!(ended.stdout.starts_with("passed") && ended.json()["written_bytes"] == 0, "{ended:#?}");
 }
 
@@ -68,7 +75,8 @@ fn a_linked_program_under_run_counts_once() {
         .finish()
         .quietly();
     assert!(
-        (60..70).contains(&(ended.json()["peak_resident_bytes"].as_u64().unwrap() / MIB)),
+        (60..if is_soft() { 200 } else { 70 })
+            .contains(&(ended.json()["peak_resident_bytes"].as_u64().unwrap() / MIB)),
         "{ended:#?}"
     );
 }

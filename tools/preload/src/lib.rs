@@ -3,6 +3,34 @@
 //! `pagewell-cli` builds this crate as a shared library and carries that inside its program.
 #![allow(unsafe_code)]
 
+/// Defines functions that do something first, and then call the C library's, which are in `REAL`.
+///
+/// They are called between `vfork` and `exec` too, so `REAL` must be forced beforehand.
+macro_rules! stand_before {
+    ($($name:ident($($argument:ident: $type:ty),*) => $first:expr;)*) => {
+        struct Real {
+            $($name: unsafe extern "C" fn($($type),*) -> c_int,)*
+        }
+
+        static REAL: std::sync::LazyLock<Real> = std::sync::LazyLock::new(|| {
+            let name = |text: &'static str| std::ffi::CStr::from_bytes_with_nul(text.as_bytes()).expect("a C string");
+            // SAFETY: these are the functions' signatures.
+            unsafe { Real { $($name: crate::next(name(concat!(stringify!($name), "\0"))),)* } }
+        });
+
+        $(#[unsafe(no_mangle)]
+        unsafe extern "C" fn $name($($argument: $type),*) -> c_int {
+            // SAFETY: the program vouches for the arguments.
+            unsafe {
+                $first;
+                (REAL.$name)($($argument),*)
+            }
+        })*
+    };
+}
+
+mod brk;
+mod exec;
 mod fork;
 mod hints;
 mod malloc;
@@ -52,6 +80,7 @@ extern "C" fn start() {
         }));
         fork::prepare();
         process::prepare();
+        exec::prepare();
         // SAFETY: see `HEAP`.
         unsafe { internal::defer_start() };
     });

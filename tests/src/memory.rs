@@ -6,13 +6,15 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use pagewell_pager::named_bytes;
+
 fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
 /// The bytes that a file of `process` gives under `name`.
 pub fn figure(process: &Path, file: &str, name: &str) -> Option<u64> {
-    pagewell_pager::named_bytes(&fs::read_to_string(process.join(file)).ok()?, name)
+    named_bytes(&fs::read_to_string(process.join(file)).ok()?, name)
 }
 
 /// The state of a process, such as `T` while it is stopped.
@@ -21,6 +23,7 @@ pub fn state_of(process: &Path) -> Option<String> {
     Some(text.rsplit_once(") ")?.1[..1].to_owned())
 }
 
+/// The folders in `/proc` of the group's processes.
 pub fn running_in(group: i32) -> impl Iterator<Item = PathBuf> {
     let is_member = move |process: &PathBuf| {
         let id = process.file_name().unwrap().to_str().unwrap().parse();
@@ -62,4 +65,30 @@ pub fn held_by(group: i32) -> u64 {
         }
     }
     anonymous + cached.values().sum::<u64>()
+}
+
+/// What the group has in memory of its code and of the files that it has mapped itself.
+pub fn mapped_by(group: i32) -> u64 {
+    let (mut total, mut is_file) = (0, false);
+    let texts = running_in(group).flat_map(|process| fs::read_to_string(process.join("smaps")));
+    for text in texts {
+        let mut share = 0;
+        for line in text.lines() {
+            if !line.starts_with(|first: char| first.is_ascii_uppercase()) {
+                is_file = line.contains(" /") && !line.ends_with("(deleted)");
+            } else if let Some(bytes) = named_bytes(line, "Pss:") {
+                share = bytes;
+            } else if let Some(bytes) = named_bytes(line, "Anonymous:").filter(|_| is_file) {
+                total += share.saturating_sub(bytes);
+            }
+        }
+    }
+    total
+}
+
+/// The most of nine tenths of `samples`.
+pub fn usual(samples: &[u64]) -> u64 {
+    let mut samples = samples.to_vec();
+    samples.sort_unstable();
+    samples[(samples.len() - 1) * 9 / 10]
 }
