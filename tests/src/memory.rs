@@ -48,12 +48,21 @@ fn cached_bytes(file: &File) -> u64 {
     answer[0] * pagewell_pager::system_page_bytes() as u64
 }
 
+/// The sum of a [`figure`] over the group.
+pub fn total(group: i32, file: &str, name: &str) -> u64 {
+    running_in(group).filter_map(|process| figure(&process, file, name)).sum()
+}
+
 /// The anonymous memory of the group, with shared pages counted once, and the page cache of its
 /// spill files.
 pub fn held_by(group: i32) -> u64 {
-    let (mut anonymous, mut cached) = (0, HashMap::new());
+    total(group, "smaps_rollup", "Pss_Anon:") + cached_by(group)
+}
+
+/// What the page cache has of the group's spill files.
+pub fn cached_by(group: i32) -> u64 {
+    let mut cached = HashMap::new();
     for process in running_in(group) {
-        anonymous += figure(&process, "smaps_rollup", "Pss_Anon:").unwrap_or(0);
         let is_unnamed = |path: &PathBuf| {
             fs::read_link(path).is_ok_and(|target| target.to_string_lossy().ends_with("(deleted)"))
         };
@@ -64,7 +73,7 @@ pub fn held_by(group: i32) -> u64 {
                 .or_insert_with(|| if status.is_file() { cached_bytes(&file) } else { 0 });
         }
     }
-    anonymous + cached.values().sum::<u64>()
+    cached.values().sum()
 }
 
 /// What the group has in memory of its code and of the files that it has mapped itself.

@@ -223,7 +223,7 @@ impl Ledger {
             own.process.store(process, Relaxed);
             own.is_superseded.store(false, Relaxed);
         }
-        Account { books: self.books, slot: taken.map(|(_, slot)| slot), process }
+        Account { books: self.books, slot: taken.map(|(_, slot)| slot), process, has_warned: false }
     }
 }
 
@@ -269,6 +269,8 @@ pub(crate) struct Account {
     books: &'static Books,
     slot: Option<&'static Slot>,
     process: u64,
+    /// The books say so too, but they turn into zeros when the process leaves them.
+    has_warned: bool,
 }
 
 impl Account {
@@ -296,8 +298,9 @@ impl Account {
     }
 
     /// Returns true once for the whole tree.
-    pub fn is_first_to_warn(&self) -> bool {
-        !self.slot.is_some_and(|slot| slot.is_superseded.load(Relaxed))
+    pub fn is_first_to_warn(&mut self) -> bool {
+        !std::mem::replace(&mut self.has_warned, true)
+            && !self.slot.is_some_and(|slot| slot.is_superseded.load(Relaxed))
             && !self.books.has_warned.swap(true, Relaxed)
     }
 }

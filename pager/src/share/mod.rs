@@ -136,8 +136,8 @@ impl Share {
             self.next_step = now + STEP_INTERVAL;
             self.budget.step(own);
         }
-        if let Some(fixed) =
-            self.budget.excess(own).filter(|_| !load.is_forking && self.account.is_first_to_warn())
+        if let Some(fixed) = self.budget.excess(own).filter(|_| !load.is_forking)
+            && self.account.is_first_to_warn()
         {
             warn(format_args!(
                 "the budget of {} is not held: {} cannot be paged (stacks, the program's own mappings, or locked pages)",

@@ -67,17 +67,22 @@ fn patterns() {
     let set = Set::new().unwrap();
     set.write_as(Pattern::Sequential);
     let words = filled_in(&set, 128 * MIB, 1);
-    let faults_of_a_scan = |pattern| {
+    let cost_of_a_scan = |pattern| {
         set.read_as(pattern);
-        let before = pagewell::stats().faults;
+        let before = pagewell::stats();
         (0..words.len())
             .step_by(PAGE_WORDS)
             .for_each(|index| assert_eq!(words[index], word(1, index)));
-        pagewell::stats().faults - before
+        let after = pagewell::stats();
+        (after.faults - before.faults, after.read_bytes - before.read_bytes)
     };
-    let (sequential, random) =
-        (faults_of_a_scan(Pattern::Sequential), faults_of_a_scan(Pattern::Random));
-    assert!(sequential < 400 && random > 4000, "{sequential} and {random}");
+    let [sequential, random] = [Pattern::Sequential, Pattern::Random].map(cost_of_a_scan);
+    // The file backend does not see each fault. The kernel reads system pages for it.
+    let has_small_units = match pagewell::stats().backend {
+        "file" => random.1 < sequential.1 / 2 || pagewell_pager::system_page_bytes() > 4096,
+        _ => random.0 > 4000,
+    };
+    assert!(sequential.0 < 400 && has_small_units, "{sequential:?} and {random:?}");
 }
 
 fn many_sets() {

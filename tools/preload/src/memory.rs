@@ -160,6 +160,14 @@ unsafe extern "C" fn mremap(
     }) as _
 }
 
+fn has_locked_pages(memory: Memory) -> bool {
+    // SAFETY: with this flag alone the call changes nothing.
+    let answer = unsafe {
+        kernel(libc::SYS_msync, [memory.address, memory.bytes, libc::MS_INVALIDATE as _])
+    };
+    answer == Err(Errno::BUSY)
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) -> c_int {
     use libc::{MADV_COLD, MADV_DONTNEED, MADV_DONTNEED_LOCKED, MADV_FREE, MADV_PAGEOUT};
@@ -172,6 +180,7 @@ unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) ->
         unsafe { kernel(libc::SYS_madvise, [memory.address, memory.bytes, advice as _]) }.map(drop)
     };
     let outcome = match (in_region(start, bytes), advice) {
+        (Some(memory), MADV_DONTNEED | MADV_FREE) if has_locked_pages(memory) => Err(Errno::INVAL),
         // SAFETY: the program gives the contents up.
         (Some(memory), MADV_DONTNEED | MADV_DONTNEED_LOCKED | MADV_FREE) => unsafe {
             mapping::discard(memory, ask)
