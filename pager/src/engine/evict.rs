@@ -54,7 +54,7 @@ impl Engine {
         self.sweep_all();
         self.refusal = None;
         let mut victims = std::mem::take(&mut self.victims);
-        while is_short(self) && self.refusal.is_none() {
+        while is_short(self) && self.refusal.is_none() && !self.awaits_copies() {
             self.pressed = true;
             let mut cooled = 0;
             while cooled < COOLING_BATCH
@@ -84,7 +84,7 @@ impl Engine {
 
     /// Drops a pooled run, or starts to write it.
     fn evict(&mut self, id: RunId) -> Result<(), NoRoom> {
-        let Run { span, set, pristine, .. } = self.table[id];
+        let Run { span, set, pristine, forked, .. } = self.table[id];
         if pristine {
             self.drop_run(id);
             return Ok(());
@@ -107,6 +107,8 @@ impl Engine {
         let location = self.place(id, dirty)?;
         let (_, image) = self.table.with_image(id);
         dirty.positions().for_each(|position| image.record(position, fingerprints[position]));
+        // Direct I/O pins its pages, and the kernel pins only a process's own copy.
+        self.record_copy(if forked { dirty.count() } else { 0 });
         self.store(id, dirty, location);
         Ok(())
     }

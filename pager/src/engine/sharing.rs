@@ -1,4 +1,4 @@
-//! Pages that a fork has shared. A write copies one, and so does cooling it.
+//! Pages that a fork has shared. A write copies one, and so does cooling or storing it.
 //!
 //! While the tree has room they count in full for each process, and the kernel copies them unseen.
 //! Otherwise they count once, and are write-protected, so that a copy waits for room as a fault does.
@@ -26,7 +26,7 @@ pub struct Sharing {
     counting: Counting,
     /// What was copied for the last write. A write next to it gets twice as much.
     last_copy: Option<Span>,
-    /// What cooling has copied since the disk last had nothing to write.
+    /// What eviction has copied since the disk last had nothing to write.
     copied_pages: usize,
 }
 
@@ -83,7 +83,7 @@ impl Engine {
         self.sharing.counting == Counting::Once
     }
 
-    /// Takes in that cooling has copied `pages`.
+    /// Takes in that eviction has copied `pages`.
     pub(super) fn record_copy(&mut self, pages: usize) {
         self.sharing.copied_pages += if self.counts_shared_once() { pages } else { 0 };
     }
@@ -91,6 +91,11 @@ impl Engine {
     /// Whether cooling has to pause. Its copies take memory until they are written.
     pub(super) fn has_copied_enough(&self) -> bool {
         self.sharing.copied_pages >= CHUNK_PAGES
+    }
+
+    /// Whether all eviction has to pause until those copies are written.
+    pub(super) fn awaits_copies(&self) -> bool {
+        self.has_copied_enough() && self.writing_pages > 0
     }
 
     pub(super) fn resume_copying(&mut self) {
