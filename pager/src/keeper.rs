@@ -84,8 +84,8 @@ impl Keeper {
         link.vitals.keeper.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
         identity::prepare();
         link.vitals.handler.store(0, SeqCst);
-        // SAFETY: these are our table's own copies, which nothing else refers to.
         let own = |files: Vec<RawFd>| {
+            // SAFETY: these are our table's own copies, which nothing else refers to.
             files.into_iter().map(|file| unsafe { OwnedFd::from_raw_fd(file) }).collect()
         };
         // SAFETY: a pager starts once, and again in a child whose parent's handler was at rest.

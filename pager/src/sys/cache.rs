@@ -120,8 +120,8 @@ impl Cache {
 
     fn sync_range(&self, range: Range<u64>, flags: libc::c_uint) -> Result<(), Errno> {
         let bytes = range.end - range.start;
-        // SAFETY: the call takes numbers alone. The library's wrapper needs a thread that it knows.
         retry_on_intr(|| {
+            // SAFETY: the call takes numbers alone. The library's wrapper needs a thread that it knows.
             match unsafe {
                 libc::syscall(
                     libc::SYS_sync_file_range,

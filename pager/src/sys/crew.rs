@@ -1,4 +1,4 @@
-//! The program's threads, and the timers that send them to the [gate](super::gate).
+//! The program's threads, and the timers that send them to the [gate].
 //!
 //! Timers rather than plain signals, since exec throws away what a timer has left pending.
 

@@ -50,12 +50,11 @@ impl Write for Line {
 pub fn warn(message: fmt::Arguments) {
     let line = Line::of(format_args!("pagewell: {message}"));
     // On the pager's own threads, standard error is a placeholder.
-    if line.write_to(rustix::stdio::stderr()) == Err(Errno::BADF) {
-        if let Ok(file) =
+    if line.write_to(rustix::stdio::stderr()) == Err(Errno::BADF)
+        && let Ok(file) =
             super::descriptors::copy_from(rustix::process::getpid(), libc::STDERR_FILENO, REOPENING)
-        {
-            let _ = line.write_to(file.as_fd());
-        }
+    {
+        let _ = line.write_to(file.as_fd());
     }
 }
 
