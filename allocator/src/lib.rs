@@ -21,6 +21,7 @@ mod mapping;
 mod pinned;
 mod raw;
 mod set;
+mod shield;
 mod start;
 mod thread;
 

@@ -41,5 +41,5 @@ pub use stats::{Stats, create_stats_file, write_json};
 pub use sys::memory::{Advice, Memory, system_page_bytes};
 pub use sys::pagemap::named_bytes;
 pub use sys::report::{FAILURE_STATUS, fatal, warn, warn_beside};
-pub use sys::thread::Threads;
+pub use sys::thread::{BlockedSignals, Threads};
 pub use units::{Page, Span};

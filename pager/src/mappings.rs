@@ -1,6 +1,8 @@
 //! What the pager offers to a program that maps, protects and discards memory for itself.
 #![allow(unsafe_code)]
 
+use std::sync::atomic::Ordering::Release;
+
 use rustix::io::Errno;
 use rustix::mm::ProtFlags;
 
@@ -94,6 +96,14 @@ impl Pager {
     pub fn detach(&self, memory: Memory) -> bool {
         self.backend() != Some(Backend::File)
             || self.ask(Request::Detach(self.link.region.span_of(memory)))
+    }
+
+    /// Takes in whether the program locks all of its memory, which must not reach a disk then.
+    pub fn set_all_locked(&self, is_locked: bool) {
+        self.link.region.is_all_locked.store(is_locked, Release);
+        if is_locked {
+            self.detach(self.link.region.memory);
+        }
     }
 
     /// Leaves the chunks that `memory` touches to the kernel for good, with their contents.

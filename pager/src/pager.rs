@@ -17,13 +17,15 @@ use crate::mailbox::{Reply, Request};
 use crate::policy::{Attributes, SetId};
 use crate::stats::Stats;
 use crate::sys::memory::{Advice, Memory};
-use crate::sys::thread::Threads;
+use crate::sys::thread::{BlockedSignals, Threads};
 use crate::units::{Page, Span};
 
 /// A claim must leave this many pages of room, for the pager to turn round in.
 const MARGIN_PAGES: usize = 64;
 /// A claim of more than this must leave as much again, so that the program can report its failure.
 const SMALL_CLAIM_PAGES: usize = 16;
+/// A program cannot fill this many pages before the handler has looked again.
+const AMPLE_PAGES: usize = 1 << 16;
 /// From this many pages on, old contents are discarded rather than overwritten with zeros.
 const DISCARDING_PAGES: usize = CHUNK_PAGES;
 
@@ -100,7 +102,11 @@ impl Pager {
 
     /// Asks the handler, if there is one.
     pub(crate) fn ask(&self, request: Request) -> bool {
-        self.is_paging() && matches!(self.link.mailbox.turn().ask(request), Reply::Done(true))
+        self.is_paging() && {
+            // A signal handler may have a request too.
+            let _signals = BlockedSignals::begin();
+            matches!(self.link.mailbox.turn().ask(request), Reply::Done(true))
+        }
     }
 
     /// All pages of the region.
@@ -151,7 +157,16 @@ impl Pager {
             MARGIN_PAGES
         });
 
-        let fits = || needed <= self.link.room_pages.load(Relaxed);
+        // The handler may be slow to say what is left, so the last of the room is counted down here.
+        let fits = || match self.link.room_pages.load(Relaxed) {
+            room if room > needed.saturating_add(AMPLE_PAGES) || !self.is_paging() => {
+                needed <= room
+            }
+            _ => {
+                let take = |room: usize| (needed <= room).then(|| room - pages);
+                self.link.room_pages.fetch_update(Relaxed, Relaxed, take).is_ok()
+            }
+        };
         fits() || self.ask(Request::Sweep(None)) && fits()
     }
 

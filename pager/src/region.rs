@@ -48,6 +48,8 @@ pub(crate) struct Region {
     has_surrendered: AtomicBool,
     /// A pipe or a socket may refer to any page, so no frame can be filled with other contents.
     pub has_lent_pages: AtomicBool,
+    /// The program locks all of its memory, so none may be mapped from a file.
+    pub is_all_locked: AtomicBool,
     /// Sets that have a new owner, so that their history means nothing.
     renewed: [AtomicBool; MOST_SETS],
 }
@@ -79,6 +81,7 @@ impl Region {
             first_listed: AtomicU32::new(0),
             has_surrendered: AtomicBool::new(false),
             has_lent_pages: AtomicBool::new(false),
+            is_all_locked: AtomicBool::new(false),
             renewed,
         })
     }

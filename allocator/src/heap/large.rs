@@ -6,7 +6,8 @@ use pagewell_pager::tlsf::Tlsf;
 use pagewell_pager::{CHUNK_BYTES, CHUNK_PAGES, MOST_SETS, Memory, PAGE_BYTES, Page, SetId, Span};
 
 use super::directory::{Extent, Kind};
-use super::{GROUPS, Heap, lock};
+use super::{GROUPS, Heap};
+use crate::shield::lock_shielded;
 
 /// The least size of a large block.
 pub const LEAST_LARGE_BYTES: usize = 2 * CHUNK_BYTES;
@@ -53,7 +54,7 @@ impl Heap {
         align: usize,
         set: SetId,
     ) -> Option<Extent> {
-        let mut addresses = lock(&self.addresses);
+        let mut addresses = lock_shielded(&self.addresses);
         let block = addresses.chunks.allocate(chunks_of(reserved), align as u64)?;
         let span = Span::new(
             self.page_at(addresses.chunks.range(block).start as usize * CHUNK_BYTES),
@@ -76,7 +77,7 @@ impl Heap {
 
     /// The least used of `sets`, with one more user, unless each has `most_users` already.
     pub fn join_set(&self, sets: Range<usize>, most_users: u32) -> Option<SetId> {
-        let users = &mut lock(&self.addresses).users;
+        let users = &mut lock_shielded(&self.addresses).users;
         let index =
             sets.min_by_key(|&index| users[index]).filter(|&index| users[index] < most_users)?;
         users[index] += 1;
@@ -88,7 +89,7 @@ impl Heap {
     }
 
     pub fn leave_set(&self, set: SetId) {
-        lock(&self.addresses).users[usize::from(set.0)] -= 1;
+        lock_shielded(&self.addresses).users[usize::from(set.0)] -= 1;
     }
 
     /// Allocates a large block in `set`, or else in a set of its own.
@@ -141,7 +142,7 @@ impl Heap {
     fn release_addresses(&self, extent: Extent) {
         // SAFETY: its owner has given it up.
         unsafe { self.pager.release(extent.span) };
-        lock(&self.addresses).chunks.free(extent.block);
+        lock_shielded(&self.addresses).chunks.free(extent.block);
     }
 
     /// Gives a large block another size without copying it, and returns where it is then.
@@ -149,7 +150,7 @@ impl Heap {
         let (old, pages, set) =
             (self.directory.extent(start), large_pages(bytes)?, self.pager.set_of(start));
         let in_place = self.resize_claim(old, pages, || {
-            let chunks = &mut lock(&self.addresses).chunks;
+            let chunks = &mut lock_shielded(&self.addresses).chunks;
             let reserved = chunks.range(old.block);
             if pages < old.span.pages() {
                 return chunks.resize(old.block, chunks_of(pages));

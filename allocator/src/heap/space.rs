@@ -8,6 +8,7 @@ use pagewell_pager::{CHUNK_PAGES, Page, SetId, Span};
 
 use super::directory::Extent;
 use super::{Heap, lock};
+use crate::shield::lock_shielded;
 
 pub const SEGMENT_PAGES: usize = 4 * CHUNK_PAGES;
 
@@ -69,7 +70,7 @@ impl Space {
         if let Some(emptied) = segments.pages.free_and_remove_range(extent.block) {
             let block =
                 segments.blocks.remove(&Page(emptied.start as u32)).expect("a range is a segment");
-            lock(&heap.addresses).chunks.free(block);
+            lock_shielded(&heap.addresses).chunks.free(block);
         }
     }
 

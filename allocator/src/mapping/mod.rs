@@ -6,17 +6,21 @@
 //!
 //! All ranges are whole system pages.
 
+mod remap;
 mod table;
 
 use std::sync::Mutex;
 
+use pagewell_pager::config::Backend;
 use pagewell_pager::{CHUNK_BYTES, Memory};
 use rustix::io::Errno;
 use rustix::mm::{self, MapFlags, ProtFlags};
 
-use crate::heap::{Heap, lock};
+use crate::heap::Heap;
+use crate::shield::lock_shielded;
 use crate::start::{DEFERRED, heap, start_if_due};
 use crate::thread::{Books, Role, role};
+pub use remap::remap;
 use table::Table;
 
 /// Smaller mappings are left to the kernel. They hold keys, guards and counters, not data.
@@ -34,6 +38,25 @@ pub fn touches_region(memory: Memory) -> bool {
         && crate::start::reserved_heap().is_some_and(|heap| heap.region.overlap(memory).is_some())
 }
 
+/// Whether any of `memory` is paged.
+pub fn is_partly_paged(memory: Memory) -> bool {
+    heap().pager.pieces(memory).any(|(_, is_ours)| is_ours)
+}
+
+/// Takes in whether the program locks all of its memory, which must not reach a disk then.
+pub fn set_all_locked(is_locked: bool) {
+    let _books = Books::enter();
+    heap().pager.set_all_locked(is_locked);
+}
+
+/// Keeps `memory` in place for what the kernel writes there while a thread ends, when it asks no
+/// userfaultfd for a page.
+pub fn keep_for_exit(memory: Memory) {
+    if !Books::is_entered() && heap().pager.backend() != Some(Backend::File) {
+        let _ = surrender(memory);
+    }
+}
+
 /// Maps zeros anywhere. Returns nothing if that is left to the kernel.
 ///
 /// One that is only a `reservation` need not fit in the budget and the spill files.
@@ -48,7 +71,7 @@ pub fn map(bytes: usize, access: ProtFlags, reservation: bool) -> Option<Result<
     }
     let _books = Books::enter();
     start_if_due(bytes);
-    map_in(heap(), &mut lock(&TABLE), bytes, access, reservation)
+    map_in(heap(), &mut lock_shielded(&TABLE), bytes, access, reservation)
 }
 
 fn map_in(
@@ -132,7 +155,7 @@ unsafe fn renew(heap: &Heap, memory: Memory, access: ProtFlags) -> Result<(), Er
 /// Nothing needs the contents of `memory`, which is one of the pager's pieces.
 unsafe fn discard_ours(heap: &Heap, memory: Memory) -> Result<(), Errno> {
     // A pager that started meanwhile could evict the pages before the kernel has dropped them.
-    let _no_start = (!heap.pager.is_paging()).then(|| lock(&DEFERRED));
+    let _no_start = (!heap.pager.is_paging()).then(|| lock_shielded(&DEFERRED));
     // SAFETY: the caller gives the contents up.
     unsafe { heap.pager.discard(memory) }.then_some(()).ok_or(Errno::INVAL)
 }
@@ -177,7 +200,7 @@ pub unsafe fn unmap(memory: Memory) -> Result<(), Errno> {
     }
     let (_books, heap) = (Books::enter(), heap());
     // SAFETY: the caller gives it up.
-    unsafe { unmap_in(heap, &mut lock(&TABLE), memory) }
+    unsafe { unmap_in(heap, &mut lock_shielded(&TABLE), memory) }
 }
 
 /// # Safety
@@ -229,7 +252,7 @@ fn is_the_programs(heap: &Heap, memory: Memory) -> Result<(), Errno> {
 pub fn is_hole(memory: Memory) -> bool {
     !Books::is_entered() && {
         let _books = Books::enter();
-        lock(&TABLE).is_hole(memory) && heap().pager.has_all(memory)
+        lock_shielded(&TABLE).is_hole(memory) && heap().pager.has_all(memory)
     }
 }
 
@@ -240,81 +263,39 @@ pub fn is_hole(memory: Memory) -> bool {
 /// Nothing needs its contents.
 pub unsafe fn map_over(memory: Memory, access: ProtFlags) -> Result<(), Errno> {
     let (_books, heap) = (Books::enter(), heap());
-    let mut table = lock(&TABLE);
+    let mut table = lock_shielded(&TABLE);
     is_the_programs(heap, memory)?;
     table.mark(memory, true);
     // SAFETY: the caller gives the contents up.
     unsafe { renew(heap, memory, access) }
 }
 
+/// Leaves the chunks of `memory` to the kernel for good, which is about to map something over it.
+///
+/// # Safety
+///
+/// Nothing needs its contents.
+pub unsafe fn vacate(memory: Memory) -> Result<(), Errno> {
+    // Ours need not be read back first. The kernel's stays in use until it is replaced, in one step.
+    for (piece, _) in heap().pager.pieces(memory).filter(|(_, is_ours)| *is_ours) {
+        // SAFETY: the caller gives the contents up.
+        unsafe { map_over(piece, ProtFlags::empty()) }?;
+    }
+    surrender(memory)
+}
+
 /// Leaves the chunks of `memory` to the kernel for good, with their contents.
 pub fn surrender(memory: Memory) -> Result<(), Errno> {
     let (_books, heap) = (Books::enter(), heap());
-    let mut table = lock(&TABLE);
+    let mut table = lock_shielded(&TABLE);
     is_the_programs(heap, memory)?;
     table.mark(memory, true);
     let address = memory.address - memory.address % CHUNK_BYTES;
     let chunks = Memory { address, bytes: (memory.end() - address).next_multiple_of(CHUNK_BYTES) };
     let ours = heap.pager.pieces(chunks).filter(|(_, is_ours)| *is_ours);
     let holes: Vec<Memory> = ours.flat_map(|(piece, _)| table.holes_in(piece)).collect();
-    let _no_start = (!heap.pager.is_paging()).then(|| lock(&DEFERRED));
+    let _no_start = (!heap.pager.is_paging()).then(|| lock_shielded(&DEFERRED));
     heap.pager.surrender(memory).then_some(()).ok_or(Errno::NOMEM)?;
     // SAFETY: the program has not mapped these, and from now on the kernel must know that.
     holes.into_iter().try_for_each(|hole| unsafe { mm::munmap(hole.pointer().cast(), hole.bytes) })
-}
-
-/// Gives `old` another length, and returns where it is then. A whole mapping is not copied.
-///
-/// Returns nothing if that is left to the kernel, after [`surrender`].
-///
-/// # Safety
-///
-/// Nothing uses the mapping meanwhile, nor its old address afterwards.
-pub unsafe fn remap(old: Memory, bytes: usize, may_move: bool) -> Option<Result<usize, Errno>> {
-    let (_books, heap) = (Books::enter(), heap());
-    start_if_due(bytes);
-    let mut table = lock(&TABLE);
-    if table.is_hole(old) && heap.pager.has_all(old) {
-        return Some(Err(Errno::FAULT));
-    }
-    if bytes <= old.bytes {
-        // SAFETY: the caller gives the end up.
-        let cut =
-            (bytes < old.bytes).then(|| unsafe { unmap_in(heap, &mut table, old.after(bytes)) });
-        return Some(cut.unwrap_or(Ok(())).map(|()| old.address));
-    }
-    let is_plain = heap.pager.has_all(old) && heap.pager.is_plain(old);
-    let Some(mut block) =
-        table.block_of_exactly(old).filter(|&block| is_plain && heap.pager.has_all(block))
-    else {
-        if !may_move && heap.pager.has_all(old) {
-            return Some(Err(Errno::NOMEM));
-        }
-        (is_plain && heap.pager.is_claimed(old) && table.holes_in(old).is_empty()).then_some(())?;
-        // SAFETY: the new mapping is larger, and the caller gives the old one up.
-        return Some(map_in(heap, &mut table, bytes, READ_WRITE, false)?.and_then(
-            |address| unsafe {
-                (address as *mut u8).copy_from_nonoverlapping(old.pointer(), old.bytes);
-                unmap_in(heap, &mut table, old).map(|()| address)
-            },
-        ));
-    };
-    if bytes > block.bytes {
-        if !may_move || heap.admit_large(bytes - block.bytes).is_none() {
-            return Some(Err(Errno::NOMEM));
-        }
-        // SAFETY: the end of the block is not mapped.
-        unsafe { renew(heap, block.after(old.bytes), READ_WRITE) }.ok()?;
-        heap.pager.note_access(block, true);
-        let start = heap.resize_large(heap.page_at(block.address), bytes, CHUNK_BYTES)?;
-
-        block = heap.pager.memory_of(heap.directory.extent(start).span);
-    }
-    table.remove(old.address);
-    table.insert(block, bytes);
-    // SAFETY: this part was not mapped.
-    let result = unsafe { renew(heap, block.after(old.bytes), READ_WRITE) };
-    heap.pager.note_access(block, true);
-    heap.pager.note_access(block.after(bytes), false);
-    Some(result.map(|()| block.address))
 }

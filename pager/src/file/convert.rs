@@ -18,9 +18,11 @@ use super::homes::{Home, cannot_map};
 use super::reach::Reach;
 use super::table::Stage;
 use crate::policy::RunId;
+use crate::sys::crew::Crew;
 use crate::sys::gate::{self, Stopped};
 use crate::sys::layout::Layout;
 use crate::sys::memory::{Memory, system_page_bytes};
+use crate::sys::opened::Opened;
 use crate::sys::report::fatal;
 use crate::sys::slices::Slices;
 use crate::units::{Chunk, Span};
@@ -37,7 +39,7 @@ const MOST_OVERDRAFT_BYTES: usize = 16 << 20;
 impl Engine {
     pub(super) fn wait_for_stop(&mut self, id: RunId) {
         if self.waiting.is_empty() {
-            self.pace.is_alone = self.senses.as_mut().is_some_and(|senses| senses.crew.is_alone());
+            self.pace.is_alone = self.crew.as_mut().is_some_and(Crew::is_alone);
         }
         self.unlist(id, Stage::Waiting);
         self.waiting.push(self.table[id].chunk);
@@ -52,18 +54,23 @@ impl Engine {
         self.pressed && self.table.totals().waiting >= least && now >= self.pace.next_stop
     }
 
+    /// The layout, unless the kernel can write to the program's memory while that stands still.
+    fn layout_if_quiet(&mut self) -> Option<Layout> {
+        let layout = self.layout().filter(|layout| !layout.has_background_io)?;
+        let has_pins = self.share.pagemap.status("VmPin:") != Some(0);
+        // A ring that lies in the program's own memory is not among the mappings.
+        (!has_pins && !self.crew.as_mut()?.has_open(Opened::Ring)).then_some(layout)
+    }
+
     /// Stops the program, unless something could still write to its memory then.
     fn stop(&mut self, now: Instant) -> Option<(Stopped, Layout)> {
-        let is_quiet = |layout: &Layout, engine: &Self| {
-            !layout.has_background_io && engine.share.pagemap.status("VmPin:") == Some(0)
-        };
         if !self.pace.is_alone {
             // Finding that out first interrupts nobody.
-            self.layout().filter(|layout| is_quiet(layout, self))?;
+            self.layout_if_quiet()?;
         }
         self.shut_gate(now);
-        let stopped = self.senses.as_mut()?.crew.stop()?;
-        let layout = self.layout().filter(|layout| is_quiet(layout, self))?;
+        let stopped = self.crew.as_mut()?.stop()?;
+        let layout = self.layout_if_quiet()?;
         Some((stopped, layout))
     }
 
@@ -105,6 +112,7 @@ impl Engine {
         for chunk in self.chunks() {
             if let Home::Private(file) = self.homes.of(chunk)
                 && !self.homes.files.is_frozen(file)
+                && self.region.is_in_use(chunk)
             {
                 self.look(chunk, now);
                 let _ = self.share_chunk(chunk, &stopped, &layout);
@@ -112,6 +120,8 @@ impl Engine {
         }
         self.homes.files.measure().ok();
         match refusal {
+            // The program has lost the right to make a file. It gets a warning about the budget.
+            Some(NoRoom::Folder(_)) => self.pace.next_stop = Instant::now() + RETRY_INTERVAL,
             Some(refusal) if self.held_bytes() > self.capacity_bytes() + MOST_OVERDRAFT_BYTES => {
                 fatal(format_args!("out of memory: {refusal}"))
             }

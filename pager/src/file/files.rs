@@ -90,7 +90,10 @@ impl Files {
             limit_bytes: config.spill_limit_bytes.unwrap_or(u64::MAX),
             dealt_chunks: 0,
         };
-        (0..files.folders.len()).try_for_each(|folder| files.writable_in(folder).map(drop))?;
+        // The second is for after a fork, by when the program may have lost the right to make one.
+        (0..files.folders.len())
+            .flat_map(|folder| [folder; 2])
+            .try_for_each(|folder| files.add(folder).map(drop))?;
         let _ = files.measure();
         Ok(files)
     }
@@ -135,21 +138,25 @@ impl Files {
         }
     }
 
+    fn add(&mut self, folder: usize) -> Result<FileId, FolderError> {
+        Ok(FileId(self.files.insert(File {
+            cache: Some(create_cache(&self.folders[folder].path)?),
+            folder,
+            token: None,
+            is_frozen: false,
+            is_inherited: false,
+            chunks: 0,
+            litter: Vec::new(),
+        }) as u32))
+    }
+
     fn writable_in(&mut self, folder: usize) -> Result<FileId, FolderError> {
-        let found = self.files.iter().find(|(_, file)| file.folder == folder && !file.is_frozen);
-        let index = match found {
-            Some((index, _)) => index,
-            None => self.files.insert(File {
-                cache: Some(create_cache(&self.folders[folder].path)?),
-                folder,
-                token: None,
-                is_frozen: false,
-                is_inherited: false,
-                chunks: 0,
-                litter: Vec::new(),
-            }),
-        };
-        Ok(FileId(index as u32))
+        let open = self.files.iter().filter(|(_, file)| file.folder == folder && !file.is_frozen);
+        // An empty one stays empty if it can, since a fork freezes all others.
+        match open.min_by_key(|(_, file)| file.chunks == 0) {
+            Some((index, _)) => Ok(FileId(index as u32)),
+            None => self.add(folder),
+        }
     }
 
     /// A file that has a hole for a chunk at `offset`, unless that chunk is there already.
@@ -265,10 +272,13 @@ impl Files {
                 self.punch(id, offset..offset + CHUNK_BYTES as u64);
             }
         }
-        // One empty file for each folder is kept, since the program may lose the right to make one.
-        let mut is_kept = vec![false; self.folders.len()];
+        // As many empty files are kept as there were at first.
+        let mut empty = vec![0; self.folders.len()];
         self.files.retain(|_, file| {
-            file.is_frozen || !std::mem::replace(&mut is_kept[file.folder], true) || file.chunks > 0
+            file.chunks > 0 || {
+                empty[file.folder] += 1;
+                empty[file.folder] <= 2
+            }
         });
     }
 

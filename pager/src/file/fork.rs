@@ -6,17 +6,23 @@
 
 use std::io;
 use std::os::fd::{OwnedFd, RawFd};
+use std::time::Instant;
 
+use super::Engine;
 use super::homes::Home;
 use super::pace::Pace;
 use super::table::Stage;
 use super::watch::{Reads, Search};
-use super::{Engine, Senses};
 use crate::ledger::Account;
+use crate::sys::crew::Crew;
+use crate::sys::layout::Maps;
 use crate::sys::memory::Advice;
+use crate::sys::opened::Opened;
 use crate::sys::report::warn;
 use crate::sys::slices::Slices;
 use crate::units::{Chunk, Span};
+
+const MOST_STOPS: usize = 10;
 
 impl Engine {
     /// Whether any chunk is mapped from a file, so that the heap needs an engine.
@@ -49,6 +55,7 @@ impl Engine {
     fn make_private(&mut self, shared: &[Chunk]) -> io::Result<()> {
         let steady = self.region.access.hold_steady();
         let layout = self.layout().ok_or(io::ErrorKind::OutOfMemory)?;
+        self.await_direct_reads();
         for &chunk in shared {
             self.homes
                 .set(chunk, Home::Private(self.homes.of(chunk).file().expect("it is shared")));
@@ -65,8 +72,20 @@ impl Engine {
             }
         }
         drop(steady);
-        self.senses.iter_mut().for_each(|senses| senses.crew.renew_futexes(self.region.memory));
+        self.open_gate();
+        self.crew.iter_mut().for_each(|crew| crew.renew_futexes(self.region.memory));
         Ok(())
+    }
+
+    /// Stops the other threads if they may be reading directly. Once the mapping is private, a write
+    /// beside such a buffer copies its page, and the device would go on to fill the old one.
+    fn await_direct_reads(&mut self) {
+        if self.crew.as_mut().is_some_and(|crew| !crew.is_alone() && crew.has_open(Opened::Direct))
+        {
+            self.shut_gate(Instant::now());
+            // A read outlasts one attempt only on a very slow disk, and a blocked signal outlasts all.
+            let _ = (0..MOST_STOPS).find_map(|_| self.crew.as_mut()?.stop());
+        }
     }
 
     /// Ends a fork in the parent, whether or not it succeeded.
@@ -78,8 +97,10 @@ impl Engine {
     pub fn inherit(&mut self, account: Account, files: Vec<OwnedFd>) {
         self.share.inherit(account);
         // The parent's descriptors and timers never existed here.
-        std::mem::forget(std::mem::replace(&mut self.senses, Senses::open(&self.share.pagemap)));
-        if self.senses.is_none() {
+        let crew = Crew::open().filter(|_| self.share.pagemap.can_survey());
+        std::mem::forget(std::mem::replace(&mut self.crew, crew));
+        std::mem::forget(std::mem::replace(&mut self.maps, Maps::open()));
+        if self.crew.is_none() {
             warn(format_args!(
                 "a forked child runs without a budget, since it cannot read /proc/self: it has changed its user or its root"
             ));

@@ -24,6 +24,7 @@ impl Handler {
             vitals.heartbeat.fetch_add(1, Relaxed);
             if let Some(request) = mailbox.request() {
                 let done = self.perform(request);
+                self.engine.look_at_room();
                 room_pages.store(self.engine.room_pages(), Relaxed);
                 mailbox.answer(Reply::Done(done));
             }

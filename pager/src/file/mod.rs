@@ -41,7 +41,7 @@ use pace::Pace;
 use table::{Entry, Stage, Table};
 use watch::{Reads, Search};
 
-/// What the engine needs of `/proc`. A forked child may have lost it, and then only keeps its heap right.
+/// What the engine needs of `/proc`.
 pub struct Senses {
     maps: Maps,
     crew: Crew,
@@ -57,7 +57,9 @@ impl Senses {
 pub struct Engine {
     pub share: Share,
     region: &'static Region,
-    senses: Option<Senses>,
+    maps: Option<Maps>,
+    /// A forked child may have lost the right to watch its pages. It then only keeps its heap right.
+    crew: Option<Crew>,
     homes: Homes,
     table: Table,
     policy: Policy,
@@ -84,7 +86,8 @@ impl Engine {
         Self {
             share,
             region,
-            senses: Some(senses),
+            maps: Some(senses.maps),
+            crew: Some(senses.crew),
             homes: Homes::new(region.memory, files),
             table: Table::default(),
             policy: Policy::new(config.policy, 0),
@@ -113,7 +116,7 @@ impl Engine {
 
     fn layout(&self) -> Option<Layout> {
         let has_locks = self.share.pagemap.status("VmLck:") != Some(0);
-        self.senses.as_ref()?.maps.read(self.region.memory, has_locks)
+        self.maps.as_ref()?.read(self.region.memory, has_locks)
     }
 
     /// Changes an entry, and has its stage and the policy follow what it holds then.
@@ -178,7 +181,7 @@ impl Engine {
     /// Does what is due, and returns how long nothing else will be.
     pub fn advance(&mut self) -> Duration {
         let now = Instant::now();
-        if self.senses.is_none() {
+        if self.crew.is_none() {
             return Duration::MAX;
         }
         self.begin_round(now);

@@ -4,6 +4,7 @@
 use std::time::{Duration, Instant};
 
 use super::Engine;
+use crate::sys::crew::Crew;
 use crate::sys::gate;
 use crate::sys::report::fatal;
 
@@ -87,7 +88,7 @@ impl Engine {
 
     fn summon(&mut self, now: Instant) {
         self.pace.vigilant_until = now + VIGILANCE;
-        self.senses.iter_mut().for_each(|senses| senses.crew.summon(now));
+        self.crew.iter_mut().for_each(|crew| crew.summon(now));
     }
 
     fn time_gate(&mut self) {
@@ -129,8 +130,8 @@ impl Engine {
         if now < self.pace.vigilant_until {
             // Busy threads can keep the handler from the processor, too.
             self.time_gate();
-        } else if let Some(senses) = &mut self.senses {
-            senses.crew.dismiss();
+        } else if let Some(crew) = &mut self.crew {
+            crew.dismiss();
         }
     }
 
@@ -185,7 +186,7 @@ impl Engine {
         if std::mem::take(&mut self.pace.is_unchecked) {
             self.homes.files.check_writes();
         }
-        self.pace.is_alone = !self.waiting.is_empty()
-            && self.senses.as_mut().is_some_and(|senses| senses.crew.is_alone());
+        self.pace.is_alone =
+            !self.waiting.is_empty() && self.crew.as_mut().is_some_and(Crew::is_alone);
     }
 }

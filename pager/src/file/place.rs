@@ -4,6 +4,7 @@
 //! and forks as it does without Pagewell.
 #![allow(unsafe_code)]
 
+use std::sync::atomic::Ordering::Acquire;
 use std::time::Instant;
 
 use pagewell_store::{CHUNK_BYTES, PAGE_BYTES, PageMask};
@@ -21,6 +22,10 @@ impl Engine {
             .saturating_sub(self.homes.counted_bytes() + self.share.others_bytes())
     }
 
+    fn can_use_files(&self) -> bool {
+        self.crew.is_some() && !self.region.is_all_locked.load(Acquire)
+    }
+
     /// What can be ordinary memory once the files have no more room.
     fn last_resort_bytes(&self) -> usize {
         self.allowance_bytes(3)
@@ -29,6 +34,11 @@ impl Engine {
     /// How many more pages memory and the files could hold between them.
     pub fn room_pages(&self) -> usize {
         (self.homes.files.room_bytes() + self.last_resort_bytes()) / PAGE_BYTES
+    }
+
+    /// Brings [`Engine::room_pages`] up to date. The next round deals with an overdraft.
+    pub fn look_at_room(&mut self) {
+        let _ = self.homes.files.measure();
     }
 
     /// Takes over a region that has been in use without a pager.
@@ -40,7 +50,7 @@ impl Engine {
         used.into_iter()
             .for_each(|chunk| self.homes.set(chunk, Home::Anonymous { is_counted: true }));
         // Some of the free ones are in segments already, and will not be placed.
-        if free.len() * CHUNK_BYTES <= self.allowance_bytes(1) {
+        if !self.can_use_files() || free.len() * CHUNK_BYTES <= self.allowance_bytes(1) {
             return;
         }
         for chunk in free {
@@ -66,7 +76,7 @@ impl Engine {
         let reused: Vec<Chunk> = span.chunks().filter(|&chunk| is_anonymous(chunk)).collect();
         reused.into_iter().for_each(|chunk| self.homes.set(chunk, Home::UNUSED));
         let anonymous_bytes = match span.bytes() {
-            all if self.senses.is_none() || all <= self.allowance_bytes(1) => all,
+            all if !self.can_use_files() || all <= self.allowance_bytes(1) => all,
             all => all.saturating_sub(self.homes.files.room_bytes()).min(self.last_resort_bytes()),
         };
         let middle = span.start + anonymous_bytes.next_multiple_of(CHUNK_BYTES) / PAGE_BYTES;

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::slice;
+use std::sync::atomic::Ordering::Acquire;
 
 use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PageMask};
 use rustix::mm::ProtFlags;
@@ -102,6 +103,14 @@ impl Engine {
     /// Nothing needs their contents.
     pub unsafe fn clear(&mut self, mut left: Memory) -> bool {
         self.homes.files.thaw();
+        if self.region.has_lent_pages.load(Acquire) {
+            // Clearing a part of a chunk writes zeros into its pages, where a pipe would see them.
+            for border in [left.address, left.end()].into_iter().filter(|at| at % CHUNK_BYTES != 0)
+            {
+                self.detach(self.region.page_at(border).block(1));
+            }
+            self.open_gate();
+        }
         let mut is_done = true;
         while left.bytes > 0 {
             let piece = self.homes.first_piece(left);

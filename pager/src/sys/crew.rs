@@ -4,7 +4,7 @@
 
 use std::ffi::c_int;
 use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
@@ -13,6 +13,7 @@ use rustix::process::{Pid, getpid};
 
 use super::gate::{self, Stopped};
 use super::memory::Memory;
+use super::opened::Opened;
 use super::report::Line;
 use super::thread::processor_clock;
 
@@ -134,6 +135,12 @@ impl Crew {
         self.list().is_some_and(|threads| threads.len() == 1)
     }
 
+    /// Whether the program has a descriptor of this kind.
+    pub fn has_open(&mut self, kind: Opened) -> bool {
+        let threads = self.list().unwrap_or_default();
+        threads.into_iter().find_map(|thread| kind.is_in(self.folder.as_fd(), thread)) == Some(true)
+    }
+
     /// Has each thread look at the gate while it runs, until [`Crew::dismiss`].
     pub fn summon(&mut self, now: Instant) {
         if now < self.next_listing || !gate::install() {
@@ -187,7 +194,7 @@ impl Crew {
             let mut text = [0; 64];
             let mut words =
                 str::from_utf8(self.read(thread, "syscall", &mut text)?).ok()?.split(' ');
-            let call: libc::c_long = words.next()?.parse().ok()?;
+            let Ok(call) = words.next()?.parse::<libc::c_long>() else { return Some(false) };
             let mut argument = || usize::from_str_radix(words.next()?.strip_prefix("0x")?, 16).ok();
             Some(
                 call == libc::SYS_futex
@@ -195,9 +202,10 @@ impl Crew {
                     && argument()? as c_int & libc::FUTEX_PRIVATE_FLAG == 0,
             )
         };
+        // After a change of user nothing can be read of the threads.
         let threads = threads
             .into_iter()
-            .filter(|&thread| is_affected(thread) == Some(true) && gate::install());
+            .filter(|&thread| is_affected(thread) != Some(false) && gate::install());
         self.nudges = threads.filter_map(Timer::interrupt).collect();
     }
 }

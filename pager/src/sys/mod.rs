@@ -10,6 +10,7 @@ pub mod gate;
 pub mod identity;
 pub mod layout;
 pub mod memory;
+pub mod opened;
 pub mod pagemap;
 pub mod report;
 pub mod slices;

@@ -23,14 +23,14 @@ pub const ALL: super::Scenarios = &[
     ("lock", lock),
 ];
 
-const READ_WRITE: i32 = PROT_READ | PROT_WRITE;
+pub const READ_WRITE: i32 = PROT_READ | PROT_WRITE;
 
-fn page_bytes() -> usize {
+pub fn page_bytes() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 #[track_caller]
-fn map(at: usize, bytes: usize, access: i32, flags: i32) -> usize {
+pub fn map(at: usize, bytes: usize, access: i32, flags: i32) -> usize {
     let address =
         unsafe { libc::mmap(at as _, bytes, access, MAP_PRIVATE | MAP_ANONYMOUS | flags, -1, 0) };
     assert!(address != libc::MAP_FAILED && (flags & MAP_FIXED == 0 || address as usize == at));
@@ -38,15 +38,15 @@ fn map(at: usize, bytes: usize, access: i32, flags: i32) -> usize {
 }
 
 #[track_caller]
-fn unmap(address: usize, bytes: usize) {
+pub fn unmap(address: usize, bytes: usize) {
     assert_eq!(unsafe { libc::munmap(address as _, bytes) }, 0);
 }
 
-fn words(address: usize, bytes: usize) -> &'static mut [u64] {
+pub fn words(address: usize, bytes: usize) -> &'static mut [u64] {
     std::hint::black_box(unsafe { std::slice::from_raw_parts_mut(address as _, bytes / 8) })
 }
 
-fn is_zero(address: usize, bytes: usize) -> bool {
+pub fn is_zero(address: usize, bytes: usize) -> bool {
     words(address, bytes).iter().all(|word| *word == 0)
 }
 

@@ -1,4 +1,5 @@
 mod allocation;
+mod corners;
 mod failure;
 mod fork;
 mod malloc;
@@ -13,6 +14,7 @@ type Scenarios = &'static [(&'static str, fn())];
 
 pub const ALL: &[Scenarios] = &[
     allocation::ALL,
+    corners::ALL,
     failure::ALL,
     fork::ALL,
     malloc::ALL,

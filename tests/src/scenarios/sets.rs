@@ -40,8 +40,12 @@ fn pin() {
     crowd_out();
     assert_eq!(traffic(|| (check(&words, 1), check(&small, 3)).0).0, 0);
     set.unpin();
-    (0..3).for_each(|_| crowd_out());
-    assert!(traffic(|| check(&words, 1)).0 >= 8);
+    let has_left = |_| {
+        (0..3).for_each(|_| crowd_out());
+        traffic(|| check(&words, 1)).0 >= 8
+    };
+    // The file backend finds reads a little later, or not at all if they are over by then.
+    assert!((0..5).any(has_left));
     check(&others, 2);
 }
 

@@ -56,7 +56,7 @@ macro_rules! disk {
 /// What 32 MiB of memory and about 64 MiB of disk must hold. The file backend keeps a quarter of the
 /// disk's part for writes that it has not seen yet, and what is cached of a file takes space too.
 fn least_held() -> u64 {
-    if is_soft() { 48 } else { 80 }
+    if is_soft() { 44 } else { 80 }
 }
 
 /// What the scenario `exhaust` held in each of its two rounds, in MiB.

@@ -88,6 +88,33 @@ fn discarded_and_spliced_pages_keep_the_kernels_meaning() {
 }
 
 #[test]
+fn memory_calls_keep_their_meaning_beside_signals_pipes_and_forks() {
+    require!(paging);
+    for scenario in [
+        "by-number",
+        "splice-and-unmap",
+        "calls-in-handler",
+        "growing-file",
+        "read-across-fork",
+        "own-stacks",
+    ] {
+        Job::new(PLAIN.as_ref()).args([scenario]).finish().passed();
+        run("--memory 32M", scenario).finish().passed();
+    }
+}
+
+#[test]
+fn a_program_may_lock_all_or_give_up_its_rights() {
+    require!(paging);
+    require!(root);
+    for scenario in ["lock-all", "discard-as-user", "fork-in-jail"] {
+        let ended = run("--memory 32M", scenario).finish();
+        let is_expected = |line: &str| line.contains("a forked child runs without a budget");
+        assert!(ended.stdout == "passed\n" && ended.stderr.lines().all(is_expected), "{ended:#?}");
+    }
+}
+
+#[test]
 fn mappings_agree_with_their_model_and_with_the_kernel() {
     require!(paging);
     for scenario in

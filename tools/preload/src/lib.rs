@@ -36,6 +36,7 @@ mod hints;
 mod malloc;
 mod memory;
 mod process;
+mod syscall;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{CStr, c_int, c_void};

@@ -1,6 +1,6 @@
 //! Calls that map, unmap or advise memory. Whatever does not concern the region goes to the kernel.
 
-use std::ffi::{c_int, c_long, c_uint, c_void};
+use std::ffi::{c_int, c_uint, c_void};
 
 use libc::{
     MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_NORESERVE, MAP_POPULATE, MAP_PRIVATE, off_t,
@@ -9,9 +9,8 @@ use pagewell::internal::{
     Errno, Memory, ProtFlags, expect_unpaged, lend_pages, mapping, system_page_bytes,
 };
 
-use crate::{hints, set_errno};
-
-type Outcome = Result<usize, Errno>;
+use crate::hints;
+use crate::syscall::{kernel, report};
 
 /// `bytes` as whole system pages, unless the kernel would refuse that length.
 fn whole(bytes: usize) -> Option<usize> {
@@ -26,26 +25,8 @@ fn in_region(start: *mut c_void, bytes: usize) -> Option<Memory> {
     (is_valid && mapping::touches_region(memory)).then_some(memory)
 }
 
-/// # Safety
-///
-/// The call is sound with these arguments.
-unsafe fn kernel<const N: usize>(call: c_long, arguments: [usize; N]) -> Outcome {
-    let [a, b, c, d, e, f] =
-        std::array::from_fn(|index| arguments.get(index).copied().unwrap_or(0));
-    // SAFETY: the caller vouches for the call.
-    match unsafe { libc::syscall(call, a, b, c, d, e, f) } {
-        -1 => Err(Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::INVAL)),
-        result => Ok(result as usize),
-    }
-}
-
-/// The C way: all bits set, and the error in `errno`.
-fn report(outcome: Outcome) -> usize {
-    outcome.inspect_err(|error| set_errno(error.raw_os_error())).unwrap_or(usize::MAX)
-}
-
 #[unsafe(no_mangle)]
-unsafe extern "C" fn mmap(
+pub(crate) unsafe extern "C" fn mmap(
     start: *mut c_void,
     bytes: usize,
     access: c_int,
@@ -65,14 +46,14 @@ unsafe extern "C" fn mmap(
         Some(memory) if fixing == MAP_FIXED || mapping::is_hole(memory) => match is_plain {
             // SAFETY: as above.
             true => unsafe { mapping::map_over(memory, protection) }.map(|()| memory.address),
-            // What it replaces need not be read back first. But a call that fails must leave that alone.
+            // A call that fails must leave alone what it would have replaced.
             false => ask(flags & !fixing).and_then(|trial| {
                 // SAFETY: as above, and nothing knows of the trial.
                 unsafe {
                     kernel(libc::SYS_munmap, [trial, bytes])?;
-                    mapping::map_over(memory, ProtFlags::empty())?;
+                    mapping::vacate(memory)?;
                 }
-                mapping::surrender(memory).and_then(|()| ask(flags & !fixing | MAP_FIXED))
+                ask(flags & !fixing | MAP_FIXED)
             }),
         },
         _ => {
@@ -106,7 +87,7 @@ unsafe extern "C" fn mmap64(
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn munmap(start: *mut c_void, bytes: usize) -> c_int {
+pub(crate) unsafe extern "C" fn munmap(start: *mut c_void, bytes: usize) -> c_int {
     // SAFETY: the program vouches for the arguments.
     report(unsafe {
         match in_region(start, bytes) {
@@ -120,7 +101,7 @@ unsafe extern "C" fn munmap(start: *mut c_void, bytes: usize) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn mprotect(start: *mut c_void, bytes: usize, access: c_int) -> c_int {
+pub(crate) unsafe extern "C" fn mprotect(start: *mut c_void, bytes: usize, access: c_int) -> c_int {
     report(match in_region(start, bytes) {
         Some(memory) => {
             mapping::protect(memory, ProtFlags::from_bits_retain(access as u32)).map(|()| 0)
@@ -132,7 +113,7 @@ unsafe extern "C" fn mprotect(start: *mut c_void, bytes: usize, access: c_int) -
 
 /// C declares `target` as an optional argument. It arrives in the same register either way.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn mremap(
+pub(crate) unsafe extern "C" fn mremap(
     start: *mut c_void,
     old_bytes: usize,
     bytes: usize,
@@ -169,7 +150,7 @@ fn has_locked_pages(memory: Memory) -> bool {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) -> c_int {
+pub(crate) unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) -> c_int {
     use libc::{MADV_COLD, MADV_DONTNEED, MADV_DONTNEED_LOCKED, MADV_FREE, MADV_PAGEOUT};
     /// From Linux 6.1 on.
     const MADV_COLLAPSE: c_int = 25;
@@ -189,6 +170,7 @@ unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice: c_int) ->
             mapping::surrender(memory).and_then(|()| ask(memory))
         }
 
+        (Some(memory), libc::MADV_REMOVE) if mapping::is_partly_paged(memory) => Err(Errno::INVAL),
         // These would cut the region into pieces, or change its pages, for what the pager decides itself.
         (
             Some(memory),
@@ -229,7 +211,15 @@ extern "C" fn mlock(start: *mut c_void, bytes: usize) -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn mlockall(flags: c_int) -> c_int {
     // SAFETY: the call takes flags alone.
-    report(unsafe { kernel(libc::SYS_mlockall, [(flags | libc::MCL_ONFAULT) as _]) }) as _
+    let outcome = unsafe { kernel(libc::SYS_mlockall, [(flags | libc::MCL_ONFAULT) as _]) };
+    report(outcome.inspect(|_| mapping::set_all_locked(true))) as _
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn munlockall() -> c_int {
+    mapping::set_all_locked(false);
+    // SAFETY: the call takes no arguments.
+    report(unsafe { kernel(libc::SYS_munlockall, []) }) as _
 }
 
 /// The pipe refers to the pages themselves, without pinning them.
