@@ -33,7 +33,7 @@ const STOP_DIVISOR: usize = 3;
 const LEAST_STOP_BYTES: usize = 12 << 20;
 /// The pause after a stop that has failed.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// When the files are full, this much more than the capacity may be held.
+/// When the files are full, this much more than the capacity may be ordinary memory.
 const MOST_OVERDRAFT_BYTES: usize = 16 << 20;
 
 impl Engine {
@@ -122,7 +122,9 @@ impl Engine {
         match refusal {
             // The program has lost the right to make a file. It gets a warning about the budget.
             Some(NoRoom::Folder(_)) => self.pace.next_stop = Instant::now() + RETRY_INTERVAL,
-            Some(refusal) if self.held_bytes() > self.capacity_bytes() + MOST_OVERDRAFT_BYTES => {
+            Some(refusal)
+                if self.table.totals().anonymous > self.capacity_bytes() + MOST_OVERDRAFT_BYTES =>
+            {
                 fatal(format_args!("out of memory: {refusal}"))
             }
             Some(_) => self.pace.next_stop = Instant::now() + RETRY_INTERVAL / 50,

@@ -40,12 +40,8 @@ fn pin() {
     crowd_out();
     assert_eq!(traffic(|| (check(&words, 1), check(&small, 3)).0).0, 0);
     set.unpin();
-    let has_left = |_| {
-        (0..3).for_each(|_| crowd_out());
-        traffic(|| check(&words, 1)).0 >= 8
-    };
-    // The file backend finds reads a little later, or not at all if they are over by then.
-    assert!((0..5).any(has_left));
+    (0..3).for_each(|_| crowd_out());
+    assert!(traffic(|| check(&words, 1)).0 >= 8);
     check(&others, 2);
 }
 

@@ -9,6 +9,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{slice, thread};
 
+use super::traffic::read_bytes;
 use crate::block::{MIB, check, crowd_out, fill, filled, word};
 
 pub const ALL: super::Scenarios = &[
@@ -32,14 +33,9 @@ fn scan() {
 /// Scans until all of its data stays in memory.
 fn settle() {
     let words = filled(160 * MIB, 1);
-    let blocks_read = || {
-        let mut usage = unsafe { std::mem::zeroed::<libc::rusage>() };
-        unsafe { libc::getrusage(libc::RUSAGE_SELF, &mut usage) };
-        usage.ru_inblock
-    };
-    let mut before = -1;
-    while before != blocks_read() {
-        before = blocks_read();
+    let mut before = u64::MAX;
+    while before != read_bytes() {
+        before = read_bytes();
         check(&words, 1);
     }
 }

@@ -7,15 +7,17 @@ use crate::block::{MIB, PAGE_WORDS, check, crowd_out, filled, word};
 pub const ALL: super::Scenarios =
     &[("clean", clean), ("zeros", zeros), ("freed", freed), ("growth", growth)];
 
-/// The MiB that `work` reads and writes.
+/// The MiB that `work` reads and writes. The kernel counts the reads, since the file backend is late.
 pub fn traffic(work: impl FnOnce()) -> (u64, u64) {
-    let before = pagewell::stats();
+    let before = (read_bytes(), pagewell::stats().written_bytes);
     work();
-    let after = pagewell::stats();
-    (
-        (after.read_bytes - before.read_bytes) >> 20,
-        (after.written_bytes - before.written_bytes) >> 20,
-    )
+    ((read_bytes() - before.0) >> 20, (pagewell::stats().written_bytes - before.1) >> 20)
+}
+
+pub fn read_bytes() -> u64 {
+    let mut usage = unsafe { std::mem::zeroed::<libc::rusage>() };
+    unsafe { libc::getrusage(libc::RUSAGE_SELF, &mut usage) };
+    usage.ru_inblock as u64 * 512
 }
 
 fn clean() {
