@@ -7,7 +7,7 @@ use std::sync::{OnceLock, PoisonError};
 
 use pagewell_pager::{Frozen, Held};
 
-use crate::heap::lock;
+use crate::locks::lock;
 use crate::start::{DEFERRED, OWNER, heap};
 use crate::thread::Books;
 use crate::{pinned, set};

@@ -17,11 +17,11 @@ mod cache;
 mod fork;
 mod global;
 mod heap;
+mod locks;
 mod mapping;
 mod pinned;
 mod raw;
 mod set;
-mod shield;
 mod start;
 mod thread;
 

@@ -10,7 +10,7 @@ use pagewell_pager::{Memory, fatal};
 use rustix::process::{Resource, getrlimit};
 
 use crate::heap::class::LEAST_ALIGN;
-use crate::heap::lock;
+use crate::locks::lock;
 
 /// The most that each holds. Records take less than a hundredth of what they describe.
 const MOST_BYTES: usize = 64 << 30;

@@ -10,12 +10,13 @@ use allocator_api2::alloc::AllocError;
 use pagewell_pager::{Attributes, Lifetime, Page, Span};
 
 use crate::Pattern;
+use crate::heap::Heap;
 use crate::heap::arena::Arena;
 use crate::heap::class::Class;
 use crate::heap::directory::Kind;
 use crate::heap::large::DECLARED_SETS;
 use crate::heap::space::Space;
-use crate::heap::{Heap, lock};
+use crate::locks::lock;
 use crate::start::heap;
 use crate::thread::Books;
 

@@ -11,7 +11,8 @@ use pagewell_pager::{
 };
 
 use crate::global::Allocator;
-use crate::heap::{Heap, lock};
+use crate::heap::Heap;
+use crate::locks::lock;
 use crate::thread::{Books, Role, set_role};
 
 /// A deferred pager starts when the heap has this many pages: the least that a budget leaves it.

@@ -9,7 +9,8 @@ use super::class::{CLASSES, Class};
 use super::directory::Kind;
 use super::slab::{Link, Slab};
 use super::space::Space;
-use super::{Heap, invalid_pointer, lock};
+use super::{Heap, invalid_pointer};
+use crate::locks::lock;
 
 /// Aligned so that two arenas never share a cache line.
 #[repr(align(128))]

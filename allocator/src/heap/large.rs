@@ -7,7 +7,7 @@ use pagewell_pager::{CHUNK_BYTES, CHUNK_PAGES, MOST_SETS, Memory, PAGE_BYTES, Pa
 
 use super::directory::{Extent, Kind};
 use super::{GROUPS, Heap};
-use crate::shield::lock_shielded;
+use crate::locks::lock_shielded;
 
 /// The least size of a large block.
 pub const LEAST_LARGE_BYTES: usize = 2 * CHUNK_BYTES;

@@ -16,12 +16,13 @@ mod slab;
 pub mod space;
 
 use std::io;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use pagewell_pager::{CHUNK_BYTES, Memory, PAGE_BYTES, Page, Pager, SetId, warn};
 
+use crate::locks::lock;
 use arena::Arena;
 use class::{Class, LEAST_PAGES, MOST_SMALL_BYTES};
 use directory::{Directory, Kind};
@@ -41,11 +42,6 @@ pub struct Heap {
     pub spaces: [Space; GROUPS],
     pub addresses: Mutex<Addresses>,
     next_arena: AtomicUsize,
-}
-
-/// A lock is held only by code that cannot unwind, so poison means nothing.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cold]

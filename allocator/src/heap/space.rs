@@ -6,9 +6,9 @@ use std::sync::Mutex;
 use pagewell_pager::tlsf::{BlockId, Tlsf};
 use pagewell_pager::{CHUNK_PAGES, Page, SetId, Span};
 
+use super::Heap;
 use super::directory::Extent;
-use super::{Heap, lock};
-use crate::shield::lock_shielded;
+use crate::locks::{lock, lock_shielded};
 
 pub const SEGMENT_PAGES: usize = 4 * CHUNK_PAGES;
 

@@ -17,7 +17,7 @@ use rustix::io::Errno;
 use rustix::mm::{self, MapFlags, ProtFlags};
 
 use crate::heap::Heap;
-use crate::shield::lock_shielded;
+use crate::locks::lock_shielded;
 use crate::start::{DEFERRED, heap, start_if_due};
 use crate::thread::{Books, Role, role};
 pub use remap::remap;

@@ -4,7 +4,7 @@ use pagewell_pager::{CHUNK_BYTES, Memory};
 use rustix::io::Errno;
 
 use super::{READ_WRITE, TABLE, map_in, renew, unmap_in};
-use crate::shield::lock_shielded;
+use crate::locks::lock_shielded;
 use crate::start::{heap, start_if_due};
 use crate::thread::Books;
 

@@ -33,6 +33,7 @@ mod brk;
 mod exec;
 mod fork;
 mod hints;
+mod kernel;
 mod malloc;
 mod memory;
 mod process;

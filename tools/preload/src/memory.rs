@@ -10,7 +10,7 @@ use pagewell::internal::{
 };
 
 use crate::hints;
-use crate::syscall::{kernel, report};
+use crate::kernel::{kernel, report};
 
 /// `bytes` as whole system pages, unless the kernel would refuse that length.
 fn whole(bytes: usize) -> Option<usize> {
