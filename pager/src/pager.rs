@@ -17,6 +17,7 @@ use crate::mailbox::{Reply, Request};
 use crate::policy::{Attributes, SetId};
 use crate::stats::Stats;
 use crate::sys::memory::{Advice, Memory};
+use crate::sys::report::warn;
 use crate::sys::thread::{BlockedSignals, Threads};
 use crate::units::{Page, Span};
 
@@ -24,6 +25,8 @@ use crate::units::{Page, Span};
 const MARGIN_PAGES: usize = 64;
 /// A claim of more than this must leave as much again, so that the program can report its failure.
 const SMALL_CLAIM_PAGES: usize = 16;
+/// A larger claim may be a program's way to ask how much there is, so refusing it is worth no warning.
+const MOST_ORDINARY_PAGES: usize = 4096;
 /// A program cannot fill this many pages before the handler has looked again.
 const AMPLE_PAGES: usize = 1 << 16;
 /// From this many pages on, old contents are discarded rather than overwritten with zeros.
@@ -43,6 +46,7 @@ pub struct Pager {
     pub(crate) is_paging: AtomicBool,
     /// It could not start, and never will.
     is_off: AtomicBool,
+    has_refused: AtomicBool,
     /// The pages that are claimed, counted only until it starts.
     early_pages: AtomicUsize,
 }
@@ -55,6 +59,7 @@ impl Pager {
             setup: OnceLock::new(),
             is_paging: AtomicBool::new(false),
             is_off: AtomicBool::new(false),
+            has_refused: AtomicBool::new(false),
             early_pages: AtomicUsize::new(0),
         })
     }
@@ -167,7 +172,17 @@ impl Pager {
                 self.link.room_pages.fetch_update(Relaxed, Relaxed, take).is_ok()
             }
         };
-        fits() || self.ask(Request::Sweep(None)) && fits()
+        let is_admitted = fits() || self.ask(Request::Sweep(None)) && fits();
+        if !is_admitted
+            && pages <= MOST_ORDINARY_PAGES
+            && self.is_paging()
+            && !self.has_refused.swap(true, Relaxed)
+        {
+            warn(format_args!(
+                "allocations fail, since the budget and the spill space are used up: raise the budget or the spill limit, or free some disk"
+            ));
+        }
+        is_admitted
     }
 
     /// Starts to use `span`, of which no page is claimed. Its contents are zeros if it is `zeroed`.

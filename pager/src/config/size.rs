@@ -50,10 +50,10 @@ impl FromStr for Size {
             "%" => return Err(SizeError::Share),
             "" | "b" if number.fract() != 0.0 => return Err(SizeError::Fraction),
             "" | "b" => 0,
-            "k" | "kb" | "kib" => 10,
-            "m" | "mb" | "mib" => 20,
-            "g" | "gb" | "gib" => 30,
-            "t" | "tb" | "tib" => 40,
+            "k" | "kb" | "ki" | "kib" => 10,
+            "m" | "mb" | "mi" | "mib" => 20,
+            "g" | "gb" | "gi" | "gib" => 30,
+            "t" | "tb" | "ti" | "tib" => 40,
             _ => return Err(SizeError::Malformed),
         };
         match number * (1u64 << shift) as f64 {
@@ -96,7 +96,8 @@ mod tests {
 
     #[test]
     fn takes_the_usual_spellings() {
-        for text in ["512M", "512MiB", "512 mb", " 512m\n", "0.5G", ".5g", "536870912", "524288 K"]
+        for text in
+            ["512M", "512MiB", "512Mi", "512 mb", " 512m\n", "0.5G", ".5g", "536870912", "524288 K"]
         {
             assert_eq!(text.parse(), Ok(Size::Bytes(512 << 20)), "{text}");
         }

@@ -18,6 +18,7 @@ const MOST_TRAILING_RUNS: usize = 32;
 const REFINING_PARTS: usize = 8;
 /// The least that fresh memory is mapped in, while there is room.
 const LEAST_FILL_PAGES: usize = 4;
+const SMALL_HEAP_PAGES: usize = 64;
 /// When the spill files are full, this many pages may come in before any has room to leave.
 const MOST_OVERDRAFT_PAGES: isize = 4 * CHUNK_PAGES as isize;
 
@@ -153,6 +154,8 @@ impl Engine {
             // It may be sparse, and then each page would push out a useful one.
             (true, true) => return 1,
             (false, true) => self.policy.capacity / 8,
+            // A small process touches a little of each size of object.
+            (false, false) if self.table.present_pages() < SMALL_HEAP_PAGES => return 1,
             // The allocator is about to hand out the rest.
             (true, false) => self.policy.capacity / 16,
             (false, false) => self.table.present_pages() / 8,

@@ -3,10 +3,10 @@
 //! Each mapping of it holds a shared lock. So whoever gets an exclusive one can remove it: the last
 //! process at its exit, or, if that was killed, the next tree of the same user.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, FlockOperation, RawDir, fallocate, flock};
@@ -18,13 +18,18 @@ use rustix::rand::{GetRandomFlags, getrandom};
 pub const VERSION: u32 = 1;
 const FOLDER: &str = "/dev/shm";
 const PREFIX: &str = "pagewell-ledger-";
+const MODE: u32 = 0o600;
 /// How often a file may be removed just as we open it.
 const MOST_ATTEMPTS: usize = 8;
 
 pub fn new_name() -> io::Result<String> {
-    let mut nonce = [0; 16];
+    let mut nonce = [0; 8];
     getrandom(&mut nonce, GetRandomFlags::empty())?;
-    Ok(format!("{:032x}", u128::from_ne_bytes(nonce)))
+    Ok(format!("{:016x}{:016x}", std::process::id(), u64::from_ne_bytes(nonce)))
+}
+
+pub fn creator_of(name: &str) -> Option<u32> {
+    u32::from_str_radix(name.get(..16)?, 16).ok()
 }
 
 pub fn is_name(name: &str) -> bool {
@@ -41,7 +46,7 @@ fn open(path: &Path, creates: bool) -> io::Result<File> {
         .read(true)
         .write(true)
         .create(creates)
-        .mode(0o600)
+        .mode(MODE)
         .custom_flags(flags)
         .open(path)?;
     let status = file.metadata()?;
@@ -66,6 +71,8 @@ pub fn map(path: &Path, tree: &str, bytes: usize) -> io::Result<*mut std::ffi::c
             continue;
         }
         if status.len() == 0 {
+            // The umask may have taken away what the next process needs.
+            file.set_permissions(Permissions::from_mode(MODE))?;
             remove_leftovers(tree);
         }
         // A page that a full file system could not supply later would kill the process.

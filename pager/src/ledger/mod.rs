@@ -129,7 +129,12 @@ impl Tree {
             .then(|| Self { name: name.to_owned(), is_watched: name.len() < value.len() })
     }
 
-    /// A path for an empty file, which says that the tree has been warned of a program outside it.
+    /// The process that began it.
+    pub fn root(&self) -> Option<u32> {
+        file::creator_of(&self.name)
+    }
+
+    /// A path for an empty file, which says that the tree has been warned of memory outside its books.
     /// The user's next tree removes that.
     pub fn warning_mark(&self) -> CString {
         CString::new(file::path_of(&self.name, "warned").into_os_string().into_vec())
@@ -195,7 +200,8 @@ impl Ledger {
             budget_bytes,
             resident_bytes,
             peak_resident_bytes,
-            faults,
+            // The file backend estimates the two apart.
+            faults: faults.max(misses),
             misses,
             read_bytes,
             written_bytes,

@@ -140,7 +140,7 @@ impl Share {
             && self.account.is_first_to_warn()
         {
             warn(format_args!(
-                "the budget of {} is not held: {} cannot be paged (such as stacks, shared memory, or pages that are locked or open to asynchronous I/O)",
+                "the budget of {} is not held: at least {} cannot be paged (such as stacks, static arrays, shared memory, or pages that are locked or open to asynchronous I/O)",
                 Readable(self.budget.bytes as u64),
                 Readable(fixed as u64),
             ));

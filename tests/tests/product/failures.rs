@@ -68,7 +68,8 @@ fn held(stdout: &str) -> [u64; 2] {
 fn at_the_spill_limit_allocation_fails_and_nothing_is_lost() {
     require!(paging);
     for job in both("32M", "exhaust") {
-        let ended = job.env("PAGEWELL_SPILL_LIMIT", "64M").finish().passed().within(32);
+        let ended =
+            job.env("PAGEWELL_SPILL_LIMIT", "64M").finish().said(0, "allocations fail").within(32);
         assert!(
             held(&ended.stdout).iter().all(|mib| (least_held()..96).contains(mib)),
             "{ended:#?}"
@@ -125,7 +126,7 @@ fn a_full_disk_is_like_the_limit() {
     let disk = disk!(80, "loop");
     let on_disk =
         |scenario| run("--memory 32M", scenario).env("PAGEWELL_SPILL_DIR", &disk.mount).finish();
-    let ended = on_disk("exhaust").passed();
+    let ended = on_disk("exhaust").said(0, "allocations fail");
     assert!(held(&ended.stdout).iter().all(|mib| (least_held()..112).contains(mib)), "{ended:#?}");
     on_disk("overcommit").said(125, "is full");
 }

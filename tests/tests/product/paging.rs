@@ -188,9 +188,10 @@ fn spill_files_are_private_unnamed_and_striped() {
     let running = run(&flags, "pause").start();
     running.wait_for_output();
     for folder in &folders {
-        let [file] = &running.files_in(Some(folder.path()))[..] else {
-            panic!("there is not one file in each folder")
-        };
+        let mut files = running.files_in(Some(folder.path()));
+        // The file backend keeps an empty one for after a fork.
+        files.retain(|file| file.metadata().unwrap().blocks() > 0);
+        let [file] = &files[..] else { panic!("there is not one file in each folder") };
         let status = file.metadata().unwrap();
         assert_eq!((status.nlink(), status.mode() & 0o777), (0, 0o600));
         assert!((32 * MIB..68 * MIB).contains(&(status.blocks() * 512)), "{status:?}");

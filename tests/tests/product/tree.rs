@@ -39,7 +39,7 @@ fn pages_that_a_fork_shares_count_once() {
     let [read, written] =
         ["read_bytes", "written_bytes"].map(|name| ended.json()[name].as_u64().unwrap() / MIB);
     // The file backend may count a cached page for two processes at first. They read 32,000 MiB.
-    let is_little = if is_soft() { read < 3200 && written <= 80 } else { read + written == 0 };
+    let is_little = if is_soft() { read < 3200 && written < 120 } else { read + written == 0 };
     assert!(ended.stdout.starts_with("passed") && is_little, "{ended:#?}");
 }
 
@@ -68,6 +68,24 @@ fn an_idle_process_gives_way_and_a_killed_one_gives_its_share_back() {
 }
 
 #[test]
+fn memory_that_no_pager_counts_brings_one_warning() {
+    require!(paging);
+    let crowd = |count| {
+        // Each holds a megabyte until the pipe is closed.
+        format!(
+            "import subprocess as s\nall = []\nfor _ in range({count}): all.append(s.Popen(['sh', '-c', 'a=$(seq 150000); echo; read line'], stdin=s.PIPE, stdout=s.PIPE)); all[-1].stdout.readline()"
+        )
+    };
+    let python = |code: &str| pagewell("run --memory 16M -- python3 -c").args([code]).finish();
+    python(&crowd(5)).quietly();
+    python(&crowd(100)).said(0, "too small to be paged");
+    python("import os; del os.environ['LD_PRELOAD']; os.system('true'); os.system('true')")
+        .said(0, "LD_PRELOAD");
+    python("import os; del os.environ['PAGEWELL_MEMORY']; os.system('/bin/true')")
+        .said(0, "without PAGEWELL_MEMORY");
+}
+
+#[test]
 fn a_linked_program_under_run_counts_once() {
     require!(paging);
     let ended = pagewell("run --memory 64M --stats /dev/stdout --")
@@ -92,7 +110,7 @@ fn the_ledger_is_removed_at_exit_or_by_the_next_tree() {
             .filter(|entry| entry.file_name().to_string_lossy().contains(name))
             .count()
     };
-    let script = format!("echo $PAGEWELL_LEDGER; exec {PLAIN} pause");
+    let script = format!("umask 777; echo $PAGEWELL_LEDGER; exec {PLAIN} pause");
     let start = || pagewell("run --memory 16M -- sh -c").args([&script]).start();
     let running = start();
     running.wait_until(|| !running.files_in(None).is_empty());

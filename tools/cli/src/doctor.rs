@@ -16,7 +16,7 @@ const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The flags are those of `pagewell run`. The exit status is 1 if that would be refused."
+    after_help = "The flags mean what they do for `pagewell run`. The exit status is 1 if that would be refused."
 )]
 pub struct Arguments {
     #[command(flatten)]
@@ -79,9 +79,15 @@ fn examine(paging: Paging) -> Report {
             )
         };
         let folders: Vec<String> = config.spill_dirs.iter().map(describe).collect();
+        let is_too_large =
+            config.budget_bytes > host.limit_bytes.unwrap_or(u64::MAX).min(host.total_bytes);
         format!(
-            "a budget of {}, spilling to {}",
+            "a budget of {}{}, spilling {}to {}",
             Readable(config.budget_bytes),
+            if is_too_large { " (more than the memory, so it protects nothing)" } else { "" },
+            config
+                .spill_limit_bytes
+                .map_or(String::new(), |limit| format!("at most {} ", Readable(limit))),
             folders.join(" and ")
         )
     });

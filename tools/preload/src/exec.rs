@@ -2,40 +2,25 @@
 //!
 //! They run between `vfork` and `exec` too, so nothing here allocates or takes a lock.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::fmt::Display;
-use std::sync::OnceLock;
 
 use libc::pid_t;
-use pagewell::internal::{Tree, warn_beside};
 use pagewell_inspect::{StackPath, examine, find};
-use rustix::fs::{self, Mode, OFlags};
-use rustix::io::Errno;
-use rustix::process::{Pid, getpid};
+
+use crate::warning;
 
 type Strings = *const *const c_char;
 
+const SHELL: &CStr = c"/bin/sh";
 /// The name of this library has this in it.
 const LIBRARY_NAME: &[u8] = b"/libpagewell";
-
-struct Audience {
-    /// The process that loaded the library. Its children may have been given another standard error.
-    process: Pid,
-    /// A file that is there once the tree has been warned.
-    mark: Option<CString>,
-}
-
-static AUDIENCE: OnceLock<Audience> = OnceLock::new();
 
 unsafe extern "C" {
     static environ: Strings;
 }
 
 pub fn prepare() {
-    AUDIENCE.get_or_init(|| Audience {
-        process: getpid(),
-        mark: Tree::inherited().map(|tree| tree.warning_mark()),
-    });
     std::sync::LazyLock::force(&REAL);
 }
 
@@ -52,15 +37,8 @@ unsafe fn value_of<'a>(variables: Strings, prefix: &[u8]) -> Option<&'a [u8]> {
 }
 
 fn warn_once(path: &StackPath, reason: impl Display) {
-    let Some(Audience { process, mark }) = AUDIENCE.get() else { return };
-    let flags = OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-    if mark
-        .as_ref()
-        .is_none_or(|mark| fs::open(mark, flags, Mode::RUSR).err() != Some(Errno::EXIST))
-    {
-        let path = path.as_path();
-        warn_beside(*process, format_args!("{path:?} runs outside the budget, since {reason}"));
-    }
+    let path = path.as_path();
+    warning::warn_once(format_args!("{path:?} runs outside the budget, since {reason}"));
 }
 
 /// # Safety
@@ -69,10 +47,15 @@ fn warn_once(path: &StackPath, reason: impl Display) {
 #[inline(never)]
 unsafe fn check(command: *const c_char, searches: bool, variables: Strings) {
     // SAFETY: the caller vouches for both, and `environ` is an environment.
-    let (command, folders, libraries) = unsafe {
+    let (command, folders, libraries, budget) = unsafe {
         let Some(command) = command.as_ref() else { return };
         let folders = if searches { value_of(environ, b"PATH=") } else { Some(&b""[..]) };
-        (CStr::from_ptr(command).to_bytes(), folders, value_of(variables, b"LD_PRELOAD="))
+        (
+            CStr::from_ptr(command).to_bytes(),
+            folders,
+            value_of(variables, b"LD_PRELOAD="),
+            value_of(variables, b"PAGEWELL_MEMORY="),
+        )
     };
     let Some(path) = find(command, folders) else { return };
     let has_library =
@@ -82,18 +65,25 @@ unsafe fn check(command: *const c_char, searches: bool, variables: Strings) {
             &path,
             "it is started without Pagewell's library in LD_PRELOAD: pass that variable on, and those that start with PAGEWELL_",
         );
+    } else if budget.is_none() {
+        warn_once(
+            &path,
+            "it is started without PAGEWELL_MEMORY: pass on the variables that start with PAGEWELL_",
+        );
     } else if let Some((path, obstacle)) = examine(path) {
         warn_once(&path, obstacle);
     }
 }
 
 stand_before! {
-    execve(path: *const c_char, words: Strings, variables: Strings) => check(path, false, variables);
-    execvpe(name: *const c_char, words: Strings, variables: Strings) => check(name, true, variables);
-    execv(path: *const c_char, words: Strings) => check(path, false, environ);
-    execvp(name: *const c_char, words: Strings) => check(name, true, environ);
-    posix_spawn(child: *mut pid_t, path: *const c_char, actions: *const c_void, attributes: *const c_void, words: Strings, variables: Strings)
+    execve(path: *const c_char, words: Strings, variables: Strings) -> c_int => check(path, false, variables);
+    execvpe(name: *const c_char, words: Strings, variables: Strings) -> c_int => check(name, true, variables);
+    execv(path: *const c_char, words: Strings) -> c_int => check(path, false, environ);
+    execvp(name: *const c_char, words: Strings) -> c_int => check(name, true, environ);
+    system(command: *const c_char) -> c_int => check(SHELL.as_ptr(), false, environ);
+    popen(command: *const c_char, mode: *const c_char) -> *mut c_void => check(SHELL.as_ptr(), false, environ);
+    posix_spawn(child: *mut pid_t, path: *const c_char, actions: *const c_void, attributes: *const c_void, words: Strings, variables: Strings) -> c_int
         => check(path, false, variables);
-    posix_spawnp(child: *mut pid_t, name: *const c_char, actions: *const c_void, attributes: *const c_void, words: Strings, variables: Strings)
+    posix_spawnp(child: *mut pid_t, name: *const c_char, actions: *const c_void, attributes: *const c_void, words: Strings, variables: Strings) -> c_int
         => check(name, true, variables);
 }

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 
 use pagewell::internal::{Books, FORK_HOOKS, ForkHooks};
 
-use crate::next;
+use crate::{crowd, next};
 
 /// The values of this many keys lie in the thread itself. Others are allocated.
 const INLINE_KEYS: libc::pthread_key_t = 32;
@@ -40,7 +40,10 @@ pub fn prepare() {
     // SAFETY: here and below, these calls take no arguments, and the lock is released after the fork.
     let lock = || unsafe { _IO_list_lock() };
     // SAFETY: as above.
-    let unlock = || unsafe { _IO_list_unlock() };
+    let unlock = || unsafe {
+        _IO_list_unlock();
+        crowd::record_fork();
+    };
     // SAFETY: as above.
     let reset = || unsafe { _IO_list_resetlock() };
     FORK_HOOKS.get_or_init(|| ForkHooks { lock, touch: touch_streams, unlock, reset });

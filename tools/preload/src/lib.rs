@@ -7,9 +7,9 @@
 ///
 /// They are called between `vfork` and `exec` too, so `REAL` must be forced beforehand.
 macro_rules! stand_before {
-    ($($name:ident($($argument:ident: $type:ty),*) => $first:expr;)*) => {
+    ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty => $first:expr;)*) => {
         struct Real {
-            $($name: unsafe extern "C" fn($($type),*) -> c_int,)*
+            $($name: unsafe extern "C" fn($($type),*) -> $result,)*
         }
 
         static REAL: std::sync::LazyLock<Real> = std::sync::LazyLock::new(|| {
@@ -19,7 +19,7 @@ macro_rules! stand_before {
         });
 
         $(#[unsafe(no_mangle)]
-        unsafe extern "C" fn $name($($argument: $type),*) -> c_int {
+        unsafe extern "C" fn $name($($argument: $type),*) -> $result {
             // SAFETY: the program vouches for the arguments.
             unsafe {
                 $first;
@@ -30,6 +30,7 @@ macro_rules! stand_before {
 }
 
 mod brk;
+mod crowd;
 mod exec;
 mod fork;
 mod hints;
@@ -38,12 +39,13 @@ mod malloc;
 mod memory;
 mod process;
 mod syscall;
+mod warning;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::Once;
 
-use pagewell::internal::{self, Books, fatal};
+use pagewell::internal::{self, Books, Tree, fatal};
 
 /// This library's own Rust code allocates like `malloc`: it never starts the pager.
 struct Heap;
@@ -83,8 +85,11 @@ extern "C" fn start() {
         fork::prepare();
         process::prepare();
         exec::prepare();
+        let tree = Tree::inherited();
+        warning::prepare(tree.as_ref());
         // SAFETY: see `HEAP`.
         unsafe { internal::defer_start() };
+        crowd::join(tree.as_ref());
     });
     internal::expect_unpaged(process::static_bytes());
 }

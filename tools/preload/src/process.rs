@@ -28,12 +28,12 @@ fn keep_top(start: *mut c_void, bytes: usize) {
 }
 
 stand_before! {
-    setuid(user: uid_t) => start_as_root();
-    seteuid(effective: uid_t) => start_as_root();
-    setreuid(real: uid_t, effective: uid_t) => start_as_root();
-    setresuid(real: uid_t, effective: uid_t, saved: uid_t) => start_as_root();
-    chroot(folder: *const c_char) => start_as_root();
-    pthread_attr_setstack(attributes: *mut c_void, start: *mut c_void, bytes: usize) => keep_top(start, bytes);
+    setuid(user: uid_t) -> c_int => start_as_root();
+    seteuid(effective: uid_t) -> c_int => start_as_root();
+    setreuid(real: uid_t, effective: uid_t) -> c_int => start_as_root();
+    setresuid(real: uid_t, effective: uid_t, saved: uid_t) -> c_int => start_as_root();
+    chroot(folder: *const c_char) -> c_int => start_as_root();
+    pthread_attr_setstack(attributes: *mut c_void, start: *mut c_void, bytes: usize) -> c_int => keep_top(start, bytes);
 }
 
 /// The size of the program's own variables, such as the arrays of a Fortran program.

@@ -25,12 +25,12 @@ const NOT_FOUND_STATUS: i32 = 127;
 #[derive(clap::Args)]
 #[command(
     after_help = "Without --memory, the budget is three quarters of the available memory, or of the cgroup's limit.\n\
-    The exit status is the command's; 125 if Pagewell fails, 126 if the command cannot be run, 127 if it is not found."
+    The exit status is the command's; 125 if Pagewell fails, 126 if the command cannot be run, 127 if it is not found, 2 for a wrong flag."
 )]
 pub struct Arguments {
     #[command(flatten)]
     paging: Paging,
-    /// Write statistics to this file as JSON at exit [env: PAGEWELL_STATS]
+    /// Write statistics to this file as JSON at exit; - is standard output [env: PAGEWELL_STATS]
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
     /// The command and its arguments
@@ -56,7 +56,8 @@ pub fn environment(config: &Config, tree: &Tree) -> Result<Vec<(&'static str, Op
 }
 
 pub fn main(arguments: Arguments) -> Result<i32> {
-    let mut settings = Settings { stats: arguments.stats, ..Settings::default() };
+    let stats = arguments.stats.map(|path| if path == *"-" { "/dev/stdout".into() } else { path });
+    let mut settings = Settings { stats, ..Settings::default() };
     if settings.stats.is_none() {
         settings.set_from_environment(Setting::Stats)?;
     }
