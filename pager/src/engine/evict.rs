@@ -58,14 +58,14 @@ impl Engine {
             self.pressed = true;
             let mut cooled = 0;
             while cooled < COOLING_BATCH
-                && !self.has_copied_enough()
+                && !self.is_cooling_paused()
                 && let Some(id) = self.policy.next_to_cool()
             {
                 self.cool(id, false);
                 cooled += 1;
             }
             self.policy.choose(&mut victims);
-            if victims.is_empty() && cooled < COOLING_BATCH {
+            if victims.is_empty() && cooled < COOLING_BATCH && !self.resume_cooling() {
                 break;
             }
             for id in victims.drain(..) {
@@ -79,7 +79,7 @@ impl Engine {
             }
         }
         self.victims = victims;
-        self.is_stuck = is_short(self) && !self.has_copied_enough();
+        self.is_stuck = is_short(self) && !self.is_cooling_paused() && !self.awaits_copies();
     }
 
     /// Drops a pooled run, or starts to write it.
@@ -108,7 +108,7 @@ impl Engine {
         let (_, image) = self.table.with_image(id);
         dirty.positions().for_each(|position| image.record(position, fingerprints[position]));
         // Direct I/O pins its pages, and the kernel pins only a process's own copy.
-        self.record_copy(if forked { dirty.count() } else { 0 });
+        self.record_stored_copy(if forked { dirty.count() } else { 0 });
         self.store(id, dirty, location);
         Ok(())
     }
@@ -166,7 +166,10 @@ impl Engine {
         self.policy.remove(id);
         let mut run = self.table.remove(id);
         let (chunk, frame) = (run.span.start.chunk(), run.take_frame());
-        self.share.unshare(if run.forked { run.span.bytes() } else { 0 });
+        match run.forked {
+            true => self.share.unshare(run.span.bytes()),
+            false => self.record_freed(run.span.pages()),
+        }
         if !frame.is_huge() && self.table.present(chunk).is_empty() {
             self.free_page_table(self.region.memory_of(chunk.span(0..CHUNK_PAGES)));
         }

@@ -188,9 +188,7 @@ impl Engine {
             if lacking(self, block) != before || self.can_load(before.count()) {
                 continue;
             }
-            if self.loading_pages + self.writing_pages > 0
-                || self.has_copied_enough() && !self.holding
-            {
+            if self.loading_pages + self.writing_pages > 0 {
                 return None;
             }
             if block.pages() > 1 {

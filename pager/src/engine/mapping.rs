@@ -179,7 +179,7 @@ impl Engine {
                 if self.make_exclusive(source.after(done)) =>
             {
                 self.share.unshare(source.bytes - done);
-                self.record_copy((source.bytes - done).div_ceil(PAGE_BYTES));
+                self.record_cooled_copy((source.bytes - done).div_ceil(PAGE_BYTES));
                 attempt(&self.kernel.uffd, done)
                     .map_err(|stopped| Stopped { done: done + stopped.done, ..stopped })
             }

@@ -153,7 +153,7 @@ impl Engine {
     /// Does what can be done without waiting. Returns whether there may be more to do.
     pub fn advance(&mut self) -> bool {
         let had_news = self.finish_transfers();
-        self.resume_copying();
+
         self.serve_queue();
         // Reads start first, so that the disk works while we make room for the next.
         self.start_transfers();
@@ -161,7 +161,7 @@ impl Engine {
         let has_evicted = self.replenish();
         self.pool.shrink_spares(self.free_pages().max(0) as usize);
         self.start_transfers();
-        had_news || has_evicted || self.has_copied_enough() && self.writing_pages == 0
+        had_news || has_evicted
     }
 
     /// Does the work that is not urgent. Call it a few times a second.

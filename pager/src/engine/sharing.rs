@@ -26,8 +26,10 @@ pub struct Sharing {
     counting: Counting,
     /// What was copied for the last write. A write next to it gets twice as much.
     last_copy: Option<Span>,
-    /// What eviction has copied since the disk last had nothing to write.
-    copied_pages: usize,
+    /// What cooling has copied, less what has left since. A cooled run may well be used again.
+    cooled_pages: usize,
+    /// What storing has copied since the disk last had nothing to write.
+    stored_pages: usize,
 }
 
 impl Engine {
@@ -83,25 +85,37 @@ impl Engine {
         self.sharing.counting == Counting::Once
     }
 
-    /// Takes in that eviction has copied `pages`.
-    pub(super) fn record_copy(&mut self, pages: usize) {
-        self.sharing.copied_pages += if self.counts_shared_once() { pages } else { 0 };
+    pub(super) fn record_cooled_copy(&mut self, pages: usize) {
+        self.sharing.cooled_pages += if self.counts_shared_once() { pages } else { 0 };
     }
 
-    /// Whether cooling has to pause. Its copies take memory until they are written.
-    pub(super) fn has_copied_enough(&self) -> bool {
-        self.sharing.copied_pages >= CHUNK_PAGES
+    pub(super) fn record_stored_copy(&mut self, pages: usize) {
+        self.sharing.stored_pages += if self.counts_shared_once() { pages } else { 0 };
     }
 
-    /// Whether all eviction has to pause until those copies are written.
-    pub(super) fn awaits_copies(&self) -> bool {
-        self.has_copied_enough() && self.writing_pages > 0
+    /// Takes in that `pages` of this process's own have left.
+    pub(super) fn record_freed(&mut self, pages: usize) {
+        self.sharing.cooled_pages = self.sharing.cooled_pages.saturating_sub(pages);
     }
 
-    pub(super) fn resume_copying(&mut self) {
+    /// Whether cooling has to pause until as much has left as it has copied.
+    pub(super) fn is_cooling_paused(&self) -> bool {
+        self.sharing.cooled_pages >= CHUNK_PAGES
+    }
+
+    /// Call it when nothing can leave. Returns whether more can be cooled now.
+    pub(super) fn resume_cooling(&mut self) -> bool {
+        self.is_cooling_paused()
+            && self.writing_pages == 0
+            && std::mem::take(&mut self.sharing.cooled_pages) > 0
+    }
+
+    /// Whether all eviction has to pause until its copies are written.
+    pub(super) fn awaits_copies(&mut self) -> bool {
         if self.writing_pages == 0 {
-            self.sharing.copied_pages = 0;
+            self.sharing.stored_pages = 0;
         }
+        self.sharing.stored_pages >= CHUNK_PAGES
     }
 
     /// The pages of `block` that mapping would copy.

@@ -57,6 +57,8 @@ struct Slot {
     process: AtomicU64,
     resident_bytes: AtomicUsize,
     fixed_bytes: AtomicUsize,
+    /// One more than [`Holding::surveyed_bytes`], or zero.
+    surveyed_bytes: AtomicU64,
 }
 
 /// What one process tells the others.
@@ -67,6 +69,8 @@ pub(crate) struct Holding {
     pub fixed_bytes: usize,
     /// It is paging, so it could use more.
     pub is_hungry: bool,
+    /// If it discounts shared pages: what the tree had unshared when it last looked at them.
+    pub surveyed_bytes: Option<u64>,
 }
 
 /// The sum of some processes' holdings.
@@ -77,6 +81,8 @@ pub(crate) struct Holdings {
     pub fixed_bytes: usize,
     pub hungry_processes: usize,
     pub hungry_bytes: usize,
+    /// The least of them.
+    pub surveyed_bytes: Option<u64>,
 }
 
 impl Holdings {
@@ -86,6 +92,7 @@ impl Holdings {
         self.fixed_bytes += one.fixed_bytes;
         self.hungry_processes += usize::from(one.is_hungry);
         self.hungry_bytes += if one.is_hungry { one.resident_bytes } else { 0 };
+        self.surveyed_bytes = self.surveyed_bytes.into_iter().chain(one.surveyed_bytes).min();
         self
     }
 }
@@ -102,6 +109,7 @@ impl Books {
             resident_bytes: slot.resident_bytes.load(Relaxed),
             fixed_bytes: slot.fixed_bytes.load(Relaxed),
             is_hungry: slot.is_hungry.load(Relaxed),
+            surveyed_bytes: slot.surveyed_bytes.load(Relaxed).checked_sub(1),
         };
         used.filter(is_counted).map(read).fold(Holdings::default(), Holdings::with)
     }
@@ -267,6 +275,7 @@ impl Slot {
         self.resident_bytes.store(holding.resident_bytes, Relaxed);
         self.fixed_bytes.store(holding.fixed_bytes, Relaxed);
         self.is_hungry.store(holding.is_hungry, Relaxed);
+        self.surveyed_bytes.store(holding.surveyed_bytes.map_or(0, |bytes| bytes + 1), Relaxed);
     }
 }
 

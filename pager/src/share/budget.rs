@@ -21,6 +21,10 @@ const LEAST_IDLE_BYTES: usize = 1 << 20;
 const FREE_FILE_BYTES: usize = 16 << 20;
 /// A page table entry takes at most this share of what it maps.
 const PAGE_TABLE_DIVISOR: usize = 512;
+/// After a fork each process leaves this much free, or this share of the budget, for the copies that
+/// eviction makes and for those of other processes that it has not noticed yet.
+const MOST_COPYING_BYTES: usize = 4 << 20;
+const COPYING_DIVISOR: usize = 32;
 /// An excess below this is not worth a warning.
 const TOLERATED_BYTES: usize = 16 << 20;
 /// A process gives way by this share of what it holds, once in each interval.
@@ -101,7 +105,13 @@ impl Budget {
             _ => own.resident_bytes + (self.bytes - total) / (self.others.hungry_processes + 1),
         };
         let allowed = allowed.min(self.ceiling_bytes);
+        let copying = if self.shared_bytes > 0 {
+            MOST_COPYING_BYTES.min(self.bytes / COPYING_DIVISOR)
+        } else {
+            0
+        };
         let beside = self.unpaged_bytes
+            + copying
             + (self.file_bytes + self.bytes / PAGE_TABLE_DIVISOR) / (self.others.processes + 1);
         ((allowed + self.shared_bytes).min(self.bytes).saturating_sub(beside) / PAGE_BYTES)
             .max(self.least_pages(own.is_hungry))
@@ -133,6 +143,7 @@ mod tests {
             let holding = |index: usize| Holding {
                 resident_bytes: held[index],
                 fixed_bytes: 0,
+                surveyed_bytes: None,
                 is_hungry: held[index] < touched[index] * MIB,
             };
             let budget = &mut budgets[index];

@@ -5,10 +5,13 @@ mod budget;
 
 use std::time::{Duration, Instant};
 
+use rustix::thread::gettid;
+
 use crate::config::Readable;
 use crate::ledger::{Account, Counter, Holding};
 use crate::sys::pagemap::{Pagemap, Resident};
 use crate::sys::report::warn;
+use crate::sys::thread::processor_time;
 use budget::{Budget, STEP_INTERVAL};
 
 /// The size of the process is measured again after this many pages have come in.
@@ -44,6 +47,14 @@ struct Survey {
     forked_file_bytes: usize,
 }
 
+/// A discount that a survey has found, and that other processes may still be taking too.
+#[derive(Clone, Copy)]
+struct Credit {
+    bytes: usize,
+    /// It is due once they have all looked since the tree had unshared this much.
+    unshared_bytes: u64,
+}
+
 pub struct Share {
     pub account: Account,
     pub pagemap: Pagemap,
@@ -54,6 +65,7 @@ pub struct Share {
     hungry_until: Instant,
     next_step: Instant,
     last_survey: Survey,
+    credit: Option<Credit>,
     /// As of when the process was measured.
     stuck_pages: usize,
 }
@@ -75,6 +87,7 @@ impl Share {
                 unshared_bytes: 0,
                 forked_file_bytes: 0,
             },
+            credit: None,
             stuck_pages: 0,
         }
     }
@@ -111,7 +124,8 @@ impl Share {
             load.held_pages.min(self.budget.least_pages(is_hungry).max(self.stuck_pages));
         let [resident_bytes, fixed_bytes] =
             [load.held_pages, fixed_pages].map(|pages| self.budget.resident_bytes(pages));
-        Holding { resident_bytes, fixed_bytes, is_hungry }
+        let surveyed_bytes = self.has_discount().then_some(self.last_survey.unshared_bytes);
+        Holding { resident_bytes, fixed_bytes, is_hungry, surveyed_bytes }
     }
 
     /// Tells the tree what this process holds, and returns the capacity that follows, in pages.
@@ -166,19 +180,37 @@ impl Share {
             false => (cost * SURVEY_DIVISOR * (self.budget.others.processes as u32 + 1))
                 .max(STEP_INTERVAL),
         };
+        let is_due = |credit: &mut Credit| {
+            self.budget
+                .others
+                .surveyed_bytes
+                .is_none_or(|seen| seen + step as u64 >= credit.unshared_bytes)
+        };
+        self.budget.shared_bytes += self.credit.take_if(is_due).map_or(0, |credit| credit.bytes);
         if now >= time + pause {
+            let before = self.budget.shared_bytes;
             self.take_survey(load, now);
+            let gain = self.budget.shared_bytes.saturating_sub(before.max(1));
+            self.budget.shared_bytes -= gain;
+            // An earlier credit keeps its turn, or none would come due while the tree is busy.
+            let new = Credit { bytes: gain, unshared_bytes: self.last_survey.unshared_bytes };
+            let credit =
+                self.credit.map_or(new, |old| Credit { bytes: old.bytes.min(gain), ..old });
+            self.credit = Some(credit).filter(|credit| credit.bytes > 0);
         }
     }
 
     fn take_survey(&mut self, load: Load, now: Instant) {
         let unshared_bytes = self.account.count(Counter::UnsharedBytes);
         let forked_file_bytes = load.forked_file_bytes.unwrap_or(0);
+        // Time spent waiting for a processor is no cost.
+        let spent = || processor_time(gettid()).unwrap_or_default();
+        let before = spent();
         let shared = self.pagemap.shared().unwrap_or_default();
         self.budget.shared_bytes =
             shared.anonymous_bytes + shared.file_bytes.min(forked_file_bytes);
         self.last_survey =
-            Survey { time: now, cost: now.elapsed(), unshared_bytes, forked_file_bytes };
+            Survey { time: now, cost: spent() - before, unshared_bytes, forked_file_bytes };
         self.measure(load);
     }
 
@@ -217,6 +249,7 @@ impl Share {
 
     /// From now on what is shared counts once for the tree.
     pub fn discount_shared(&mut self, load: Load) {
+        self.credit = None;
         self.take_survey(load, Instant::now());
     }
 
