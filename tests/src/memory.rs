@@ -56,9 +56,7 @@ pub fn total(group: i32, file: &str, name: &str) -> u64 {
 /// The anonymous memory of the group, with shared pages counted once, and the page cache of its
 /// spill files.
 pub fn held_by(group: i32) -> u64 {
-    // The processes are read one by one, so a page that changes hands meanwhile counts twice.
-    let pass = || total(group, "smaps_rollup", "Pss_Anon:");
-    pass().min(pass()) + cached_by(group)
+    total(group, "smaps_rollup", "Pss_Anon:") + cached_by(group)
 }
 
 /// What the page cache has of the group's spill files.

@@ -118,9 +118,11 @@ impl Engine {
         self.sharing.stored_pages >= CHUNK_PAGES
     }
 
-    /// The pages of `block` that mapping would copy.
+    /// The pages of `block` that mapping would copy. In an overdraft also those that cooling may have
+    /// copied, or a writer that follows the cooling would never have to wait for room.
     pub(super) fn shared_frames(&self, block: Span) -> PageMask {
-        let is_shared = |run: &Run| run.forked && !run.is_mapped();
+        let is_overdrawn = self.free_pages() < -(CHUNK_PAGES as isize);
+        let is_shared = |run: &Run| (run.forked || is_overdrawn) && !run.is_mapped();
         match self.counts_shared_once() {
             true => block.mask() & self.table.select(block.start.chunk(), is_shared),
             false => PageMask::NONE,
