@@ -161,7 +161,7 @@ impl Setup {
                     .and_then(|()| engine.attach());
                 attached.map_err(io::Error::from).unwrap_or_else(give_up);
                 link.room_pages.store(engine.room_pages(), Relaxed);
-                (Box::new(move || engine::Handler { link, engine }.run()), Some(faults))
+                (Box::new(move || engine::Handler::new(link, engine).run()), Some(faults))
             }
             Running::File(mut engine) => {
                 // SAFETY: as above.

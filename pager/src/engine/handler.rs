@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::thread::sched_yield;
 
 use super::Engine;
 use crate::link::{Link, TICK};
@@ -17,12 +18,21 @@ use crate::sys::uffd::Fault;
 /// A fork that takes longer may be waiting for another thread, so then that is served too.
 const FORK_PATIENCE: Duration = Duration::from_secs(1);
 
+/// Waking a processor can take as long as a read of a fast disk, so a wait below this is spent awake.
+const SHORT_WAIT: Duration = Duration::from_micros(100);
+const LEAST_SHORT_WAITS: u32 = 2;
+
 pub struct Handler {
-    pub link: &'static Link,
-    pub engine: &'static mut Engine,
+    link: &'static Link,
+    engine: &'static mut Engine,
+    /// How many waits in a row have been short.
+    short_waits: u32,
 }
 
 impl Handler {
+    pub fn new(link: &'static Link, engine: &'static mut Engine) -> Self {
+        Self { link, engine, short_waits: 0 }
+    }
     pub fn run(mut self) -> ! {
         self.link.vitals.handler.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
         let mut next_tick = Instant::now() + TICK;
@@ -46,7 +56,7 @@ impl Handler {
             let has_more = self.engine.advance();
             self.publish_room();
             if !has_more {
-                self.wait(self.engine.share.patience().unwrap_or(TICK).min(next_tick - now));
+                self.await_work(self.engine.share.patience().unwrap_or(TICK).min(next_tick - now));
             }
         }
     }
@@ -62,11 +72,25 @@ impl Handler {
         self.link.room_pages.store(self.engine.room_pages(), Relaxed);
     }
 
-    fn wait(&self, time: Duration) {
+    /// Returns whether there is something to do.
+    fn wait(&self, time: Duration) -> bool {
         let kernel = &self.engine.kernel;
         let mut sources = [kernel.uffd.as_fd(), kernel.disk.ready()]
             .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
-        let _ = poll(&mut sources, Timespec::try_from(time).ok().as_ref());
+        poll(&mut sources, Timespec::try_from(time).ok().as_ref()).is_ok_and(|ready| ready > 0)
+    }
+
+    /// Stays awake for as long as the waits are short, and gives way to any thread that can run.
+    fn await_work(&mut self, time: Duration) {
+        let start = Instant::now();
+        while self.short_waits >= LEAST_SHORT_WAITS && start.elapsed() < SHORT_WAIT {
+            if self.wait(Duration::ZERO) {
+                return;
+            }
+            sched_yield();
+        }
+        let is_short = self.wait(time) && start.elapsed() < SHORT_WAIT;
+        self.short_waits = if is_short { self.short_waits + 1 } else { 0 };
     }
 
     fn answer_doorbell(&mut self) {
