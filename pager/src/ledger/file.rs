@@ -11,13 +11,14 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, FlockOperation, RawDir, fallocate, flock};
 use rustix::mm::{self, MapFlags, ProtFlags};
-use rustix::process::{Resource, geteuid, getrlimit};
+use rustix::process::{Pid, Resource, geteuid, getrlimit, test_kill_process};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 /// Processes with another layout of the books never meet, since it is a part of the name.
 pub const VERSION: u32 = 1;
 const FOLDER: &str = "/dev/shm";
 const PREFIX: &str = "pagewell-ledger-";
+pub const MARK_ENDING: &str = "warned";
 const MODE: u32 = 0o600;
 /// How often a file may be removed just as we open it.
 const MOST_ATTEMPTS: usize = 8;
@@ -101,18 +102,22 @@ pub fn remove_if_unused(path: &Path) {
     }
 }
 
+/// Nobody locks a tree's mark, so it stays for as long as the tree's first process.
+fn is_mark_in_use(file_name: &str) -> bool {
+    let tree = file_name.strip_suffix(MARK_ENDING).and_then(|rest| rest.rsplit('-').nth(1));
+    let creator = tree.and_then(creator_of).and_then(|id| Pid::from_raw(i32::try_from(id).ok()?));
+    creator.is_some_and(|process| test_kill_process(process).is_ok())
+}
+
 /// It does not use `opendir`, which calls `malloc`: we may be inside the program's own.
 fn remove_leftovers(own_tree: &str) {
     let Ok(folder) = File::open(FOLDER) else { return };
     let mut buffer = [MaybeUninit::uninit(); 4096];
     let mut entries = RawDir::new(folder, &mut buffer);
     while let Some(Ok(entry)) = entries.next() {
-        if let Some(name) = entry
-            .file_name()
-            .to_str()
-            .ok()
-            .filter(|name| name.starts_with(PREFIX) && !name.contains(own_tree))
-        {
+        if let Some(name) = entry.file_name().to_str().ok().filter(|name| {
+            name.starts_with(PREFIX) && !name.contains(own_tree) && !is_mark_in_use(name)
+        }) {
             remove_if_unused(&Path::new(FOLDER).join(name));
         }
     }

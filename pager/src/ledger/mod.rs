@@ -143,9 +143,9 @@ impl Tree {
     }
 
     /// A path for an empty file, which says that the tree has been warned of memory outside its books.
-    /// The user's next tree removes that.
+    /// A later tree of the user's removes that.
     pub fn warning_mark(&self) -> CString {
-        CString::new(file::path_of(&self.name, "warned").into_os_string().into_vec())
+        CString::new(file::path_of(&self.name, file::MARK_ENDING).into_os_string().into_vec())
             .expect("a name has no zero")
     }
 

@@ -25,6 +25,7 @@ pub const ALL: super::Scenarios = &[
     ("growing-file", growing_file),
     ("read-across-fork", read_across_fork),
     ("own-stacks", own_stacks),
+    ("fixed-remap", fixed_remap),
     ("discard-as-user", discard_as_user),
     ("fork-in-jail", fork_in_jail),
     ("lock-all", lock_all),
@@ -165,6 +166,17 @@ fn own_stacks() {
             }
         }
     });
+}
+
+fn fixed_remap() {
+    let (address, target) = (map_filled(20 * MIB, 1), map(0, 22 * MIB, PROT_NONE, 0));
+    let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+    assert_eq!(
+        unsafe { libc::mremap(address as _, 20 * MIB, 22 * MIB, flags, target) } as usize,
+        target
+    );
+    check(words(target, 20 * MIB), 1);
+    assert!(is_zero(target + 20 * MIB, 2 * MIB));
 }
 
 fn discard_as_user() {

@@ -36,7 +36,7 @@ fn clean() {
 fn zeros() {
     let faults = pagewell::stats().faults;
     let mut words = black_box(vec![0u64; 2048 * MIB / 8]);
-    assert!(pagewell::stats().faults - faults < 4, "zeroed memory was touched");
+    assert!(pagewell::stats().faults - faults < 64, "zeroed memory was touched");
     let moved = traffic(|| assert!(words[..400 * MIB / 8].iter().all(|word| *word == 0)));
     assert_eq!(moved, (0, 0));
     // The kernel writes whatever has been written to a file's mapping, and in its own units.

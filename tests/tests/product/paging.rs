@@ -97,6 +97,7 @@ fn memory_calls_keep_their_meaning_beside_signals_pipes_and_forks() {
         "growing-file",
         "read-across-fork",
         "own-stacks",
+        "fixed-remap",
     ] {
         Job::new(PLAIN.as_ref()).args([scenario]).finish().passed();
         run("--memory 32M", scenario).finish().passed();

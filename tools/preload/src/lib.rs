@@ -38,6 +38,7 @@ mod kernel;
 mod malloc;
 mod memory;
 mod process;
+mod rejoin;
 mod syscall;
 mod warning;
 

@@ -11,6 +11,7 @@ use pagewell::internal::{
 
 use crate::hints;
 use crate::kernel::{kernel, report};
+use crate::rejoin::rejoin;
 
 /// `bytes` as whole system pages, unless the kernel would refuse that length.
 fn whole(bytes: usize) -> Option<usize> {
@@ -135,6 +136,12 @@ pub(crate) unsafe extern "C" fn mremap(
         simple.and_then(|(old, bytes)| mapping::remap(old, bytes, flags != 0)).unwrap_or_else(
             || {
                 old.into_iter().chain(new).try_for_each(mapping::surrender)?;
+                // A move of several mappings can stop half-way, so those are joined first.
+                if let Some(old) =
+                    old.filter(|&old| flags & libc::MREMAP_MAYMOVE != 0 && !has_locked_pages(old))
+                {
+                    rejoin(old);
+                }
                 kernel(libc::SYS_mremap, [start as _, old_bytes, bytes, flags as _, target as _])
             },
         )
