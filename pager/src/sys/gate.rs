@@ -32,8 +32,11 @@ static ARRIVALS: AtomicU32 = AtomicU32::new(0);
 static DEPARTURES: AtomicU32 = AtomicU32::new(0);
 /// No thread may leave, however long it has waited.
 static IS_BOLTED: AtomicBool = AtomicBool::new(false);
-/// The waiting threads whose stack is in the region, by a hash of its chunk.
-static STACKS: [AtomicU32; 256] = [const { AtomicU32::new(0) }; _];
+/// The waiting threads whose stack is in the region, by its chunk. Chunks that lie a multiple of
+/// 128 GiB apart share a count.
+static STACKS: [AtomicU32; 1 << 16] = [const { AtomicU32::new(0) }; _];
+/// Whether any of those has been used.
+static HAS_STACKS: AtomicBool = AtomicBool::new(false);
 /// The region, and what to ring when a thread arrives.
 static OWNER: OnceLock<(Memory, &'static Bell)> = OnceLock::new();
 /// The handler that ours has replaced.
@@ -80,7 +83,10 @@ fn pass() {
     let frame = std::ptr::from_ref(&is_shut) as usize;
     let ends = [frame - FRAME_BYTES, frame + FRAME_BYTES];
     let stacks = || ends.into_iter().filter(|&end| region.contains(end)).map(stacks_at);
-    stacks().for_each(|count| _ = count.fetch_add(1, SeqCst));
+    for count in stacks() {
+        HAS_STACKS.store(true, SeqCst);
+        count.fetch_add(1, SeqCst);
+    }
     ARRIVALS.fetch_add(1, SeqCst);
     bell.ring();
     loop {
@@ -151,7 +157,13 @@ pub(super) fn install() -> bool {
 pub fn prepare(region: Memory, bell: &'static Bell) {
     OWNER.get_or_init(|| (region, bell));
     ARRIVALS.store(DEPARTURES.load(SeqCst), SeqCst);
-    STACKS.iter().for_each(|count| count.store(0, SeqCst));
+    if HAS_STACKS.swap(false, SeqCst) {
+        STACKS
+            .iter()
+            .filter(|count| count.load(SeqCst) > 0)
+            .for_each(|count| count.store(0, SeqCst));
+    }
+
     open_for(None);
 }
 
