@@ -20,9 +20,16 @@ pub fn fill(words: &mut [u64], seed: u64) {
 
 #[track_caller]
 pub fn check(words: &[u64], seed: u64) {
+    let is_wrong = |index: &usize| words[*index] != word(seed, *index);
     let wrong =
         black_box(words).iter().enumerate().position(|(index, found)| *found != word(seed, index));
-    assert_eq!(wrong, None, "a word of the block with seed {seed} is wrong");
+    if let Some(first) = wrong {
+        let (count, found) = ((first..words.len()).filter(is_wrong).count(), words[first]);
+        let other = found ^ word(0, first);
+        panic!(
+            "{count} words are wrong, from {first} on: {found:#x} has seed {other:#x}, not {seed:#x}"
+        );
+    }
 }
 
 /// Pushes all else out of a budget of up to 48 MiB.

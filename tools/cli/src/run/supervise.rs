@@ -49,14 +49,15 @@ pub fn run(command: impl FnOnce() -> i32) -> io::Result<WaitStatus> {
     if let Ok(nothing) = std::fs::File::options().read(true).write(true).open("/dev/null") {
         let _ = rustix::stdio::dup2_stdin(&nothing).and(rustix::stdio::dup2_stdout(&nothing));
     }
+    // SAFETY: it takes a number. The answer is 0, no valid id, where the leader is outside a container.
+    let is_leader = unsafe { libc::getsid(0) } == supervisor.as_raw_nonzero().get();
     loop {
         let mut details = MaybeUninit::<libc::siginfo_t>::zeroed();
         // SAFETY: both are valid, and zeros are valid details.
         let (signal, details) =
             unsafe { (libc::sigwaitinfo(&all, details.as_mut_ptr()), details.assume_init()) };
         // What the terminal sends goes to the whole group, except a hang-up, which goes to the leader.
-        let is_hang_up = [libc::SIGHUP, libc::SIGCONT].contains(&signal)
-            && process::getsid(None) == Ok(supervisor);
+        let is_hang_up = is_leader && [libc::SIGHUP, libc::SIGCONT].contains(&signal);
         // SAFETY: a signal with such a code has a sender, and sending one is always sound.
         unsafe {
             let is_sent = details.si_code <= 0 && details.si_pid() != child.as_raw_nonzero().get();
