@@ -2,6 +2,7 @@
 //! of it the program has not mapped again since.
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use pagewell_store::{CHUNK_BYTES, PAGE_BYTES, PageMask};
@@ -83,16 +84,29 @@ impl Engine {
         let is_pinned = self.policy.attributes(self.region.set_of(chunk)).pinned;
         if let (Home::Shared(_), false) = (self.homes.of(chunk), is_pinned) {
             let memory = self.memory_of(chunk);
-            if self.table[id].mapped == Slices::ALL && self.policy.wants_small_runs() {
-                memory.break_up();
-            }
+            let is_coarse = self.table[id].mapped == Slices::ALL && self.policy.wants_small_runs();
             // SAFETY: the contents of a shared mapping stay in its file. Locked pages stay mapped.
             let is_unmapped = unsafe { memory.unmap_pages() }.is_ok();
+            if is_coarse {
+                self.cut_out(chunk, 0..1);
+            }
             let left = (!is_unmapped).then(|| self.survey(chunk)).flatten().unwrap_or_default();
             self.table.edit(id, |entry| entry.mapped = entry.mapped & left.file);
         }
         self.table.edit(id, |entry| entry.stage = Stage::Cooling);
         self.policy.cooled(id, passed, self.table[id].stored.is_empty().then_some(true));
+    }
+
+    /// Parts these pages from the rest of a chunk in the page cache.
+    fn cut_out(&self, chunk: Chunk, positions: Range<usize>) {
+        if let (Some(file), Some((cache, range))) =
+            (self.homes.of(chunk).file(), self.homes.locate(chunk))
+        {
+            let offset = |position: usize| range.start + (position * PAGE_BYTES) as u64;
+            self.homes
+                .files
+                .insist(file, cache.cut_out(offset(positions.start)..offset(positions.end)));
+        }
     }
 
     /// Takes a victim that the policy has given up.
@@ -110,8 +124,15 @@ impl Engine {
             Home::Shared(_) => {}
             Home::Private(_) => {
                 // Only the kernel can unmap a page of the file without losing a copy that is made just then.
-                for positions in (entry.mapped.pages() - entry.anonymous.pages()).stretches() {
-                    self.region.memory_of(chunk.span(positions)).advise(Advice::LinuxPageOut);
+                let pages = entry.mapped.pages() - entry.anonymous.pages();
+                for positions in pages.stretches() {
+                    self.region
+                        .memory_of(chunk.span(positions.clone()))
+                        .advise(Advice::LinuxPageOut);
+                    if self.direct.has_been_seen {
+                        // A read that began before the fork may still be filling the file's page.
+                        self.cut_out(chunk, positions);
+                    }
                 }
                 self.table.edit(id, |entry| entry.mapped = Slices::NONE);
             }

@@ -21,6 +21,8 @@ use crate::sys::token::Token;
 const STRIPE_CHUNKS: usize = 16;
 /// Allocation fails this far below the limit, or a quarter of it, since the program writes unseen.
 const OVERDRAFT_BYTES: u64 = 32 << 20;
+/// One is for after a fork, by when the program may have lost the right to make a file.
+const EMPTY_FILES_PER_FOLDER: usize = 2;
 /// Beyond this many frozen files, descriptors are closed. The mappings keep the files.
 const MOST_FROZEN_DESCRIPTORS: usize = 64;
 
@@ -90,9 +92,8 @@ impl Files {
             limit_bytes: config.spill_limit_bytes.unwrap_or(u64::MAX),
             dealt_chunks: 0,
         };
-        // The second is for after a fork, by when the program may have lost the right to make one.
         (0..files.folders.len())
-            .flat_map(|folder| [folder; 2])
+            .flat_map(|folder| [folder; EMPTY_FILES_PER_FOLDER])
             .try_for_each(|folder| files.add(folder).map(drop))?;
         let _ = files.measure();
         Ok(files)
@@ -272,12 +273,11 @@ impl Files {
                 self.punch(id, offset..offset + CHUNK_BYTES as u64);
             }
         }
-        // As many empty files are kept as there were at first.
         let mut empty = vec![0; self.folders.len()];
         self.files.retain(|_, file| {
             file.chunks > 0 || {
                 empty[file.folder] += 1;
-                empty[file.folder] <= 2
+                empty[file.folder] <= EMPTY_FILES_PER_FOLDER
             }
         });
     }

@@ -6,7 +6,6 @@
 
 use std::io;
 use std::os::fd::{OwnedFd, RawFd};
-use std::time::Instant;
 
 use super::Engine;
 use super::homes::Home;
@@ -17,12 +16,10 @@ use crate::ledger::Account;
 use crate::sys::crew::Crew;
 use crate::sys::layout::Maps;
 use crate::sys::memory::Advice;
-use crate::sys::opened::Opened;
+
 use crate::sys::report::warn;
 use crate::sys::slices::Slices;
 use crate::units::{Chunk, Span};
-
-const MOST_STOPS: usize = 10;
 
 impl Engine {
     /// Whether any chunk is mapped from a file, so that the heap needs an engine.
@@ -75,17 +72,6 @@ impl Engine {
         self.open_gate();
         self.crew.iter_mut().for_each(|crew| crew.renew_futexes(self.region.memory));
         Ok(())
-    }
-
-    /// Stops the other threads if they may be reading directly. Once the mapping is private, a write
-    /// beside such a buffer copies its page, and the device would go on to fill the old one.
-    fn await_direct_reads(&mut self) {
-        if self.crew.as_mut().is_some_and(|crew| !crew.is_alone() && crew.has_open(Opened::Direct))
-        {
-            self.shut_gate(Instant::now());
-            // A read outlasts one attempt only on a very slow disk, and a blocked signal outlasts all.
-            let _ = (0..MOST_STOPS).find_map(|_| self.crew.as_mut()?.stop());
-        }
     }
 
     /// Ends a fork in the parent, whether or not it succeeded.

@@ -5,6 +5,7 @@
 //! faults. So the budget is soft: a program that outruns the engine is held up afterwards.
 
 mod convert;
+mod direct;
 mod evict;
 mod files;
 mod follow;
@@ -33,6 +34,7 @@ use crate::sys::layout::{Layout, Maps};
 use crate::sys::memory::Memory;
 use crate::sys::pagemap::{Pagemap, Resident};
 use crate::units::Chunk;
+use direct::DirectReads;
 pub use files::{Files, create_cache};
 use follow::Following;
 pub use handler::Handler;
@@ -73,6 +75,7 @@ pub struct Engine {
     freed: FreedChunks,
     /// Pages have had to leave, and memory is still short.
     pressed: bool,
+    direct: DirectReads,
 }
 
 impl Engine {
@@ -99,6 +102,7 @@ impl Engine {
             waiting: Vec::new(),
             freed: FreedChunks::default(),
             pressed: false,
+            direct: DirectReads::default(),
         }
     }
 

@@ -43,11 +43,18 @@ impl Engine {
         home.file().is_some_and(|file| self.homes.files.is_frozen(file))
     }
 
-    /// Discards the freed pages of `chunk`, unless it has live ones too and its file is frozen.
+    /// Whether a part of a chunk can be made to read as zeros without writing them.
+    fn can_discard_parts(&mut self, home: Home) -> bool {
+        home.file().is_none() || !self.is_frozen(home) && self.may_punch_parts()
+    }
+
+    /// Discards the freed pages of `chunk`, unless it has live ones too that cannot be parted from them.
     pub fn sweep(&mut self, chunk: Chunk) {
         let (usage, home) = (&self.region.shared(chunk).usage, self.homes.of(chunk));
         let (freed, is_free) = (usage.freed(), usage.live().is_empty());
-        if freed.is_empty() || self.region.is_surrendered(chunk) || !is_free && self.is_frozen(home)
+        if freed.is_empty()
+            || self.region.is_surrendered(chunk)
+            || !is_free && !self.can_discard_parts(home)
         {
             return;
         }
@@ -113,27 +120,36 @@ impl Engine {
         }
         let mut is_done = true;
         while left.bytes > 0 {
-            let piece = self.homes.first_piece(left);
+            // The parts of chunks at the two ends are taken alone.
+            let bytes = match left.address % CHUNK_BYTES {
+                0 if left.bytes >= CHUNK_BYTES => left.bytes - left.bytes % CHUNK_BYTES,
+                offset => left.bytes.min(CHUNK_BYTES - offset),
+            };
+            let piece = self.homes.first_piece(left.part(0, bytes));
             left = left.after(piece.memory.bytes);
+            let can_discard = if bytes < CHUNK_BYTES {
+                self.can_discard_parts(piece.home)
+            } else {
+                !self.is_frozen(piece.home)
+            };
             // SAFETY: the caller gives the contents up.
             is_done &= unsafe {
-                if self.is_frozen(piece.home) {
-                    self.clear_frozen(piece.memory)
-                } else {
+                if can_discard {
                     self.discard(piece)
+                } else {
+                    self.clear_without_hole(piece.memory)
                 }
             };
         }
         is_done
     }
 
-    /// Dropping a private copy would bring the file's old bytes back. So whole chunks become
-    /// anonymous, and the rest is overwritten.
+    /// The file keeps its old bytes. So whole chunks become anonymous, and the rest is overwritten.
     ///
     /// # Safety
     ///
     /// As for [`Engine::clear`].
-    unsafe fn clear_frozen(&mut self, memory: Memory) -> bool {
+    unsafe fn clear_without_hole(&mut self, memory: Memory) -> bool {
         self.open_gate();
         let _steady = self.region.access.hold_steady();
         let is_plain = memory == memory.whole_pages() && self.region.is_plain(memory);

@@ -73,8 +73,34 @@ impl Cache {
 
     /// Makes `range` read as zeros, and gives its space back.
     pub fn punch(&self, range: Range<u64>) -> Result<(), Errno> {
+        self.cut_out(range.clone())?;
         let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         retry_on_intr(|| fs::fallocate(&self.file, flags, range.start, range.end - range.start))
+    }
+
+    /// Splits the large pages that reach beyond `range`, and leaves dirty those that cannot be split.
+    ///
+    /// Such a page may be pinned by a direct read. If it were clean, a hole in a part of it would drop
+    /// all of it from the file. The attempt to split it takes its buffers too, without which ext4
+    /// writes nothing. A write fault mends both.
+    pub fn cut_out(&self, range: Range<u64>) -> Result<(), Errno> {
+        let page = system_page_bytes() as u64;
+        let largest_page = page * (page / size_of::<u64>() as u64);
+        let split = |view: Memory| {
+            let mut state = [0];
+            view.residence(&mut state)?;
+            // Kernels that lack this advice have no large pages in files either.
+            if state[0] & 1 == 1 && view.advise(mm::Advice::LinuxPopulateRead) {
+                view.advise(mm::Advice::LinuxCold);
+                view.advise(mm::Advice::LinuxPopulateWrite);
+            }
+            Ok(())
+        };
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        [(range.start, range.start.wrapping_sub(page)), (range.end, range.end)]
+            .into_iter()
+            .filter(|&(cut, beside)| !cut.is_multiple_of(largest_page) && beside < self.length)
+            .try_for_each(|(_, beside)| self.with_view(beside..beside + page, access, split))
     }
 
     /// Copies readable `memory` into the cache.
@@ -155,18 +181,32 @@ impl Cache {
     }
 
     fn sync(&self, range: Range<u64>) -> Result<(), Errno> {
+        // SAFETY: it is a mapping, and its contents stay.
+        let sync = |view: Memory| unsafe {
+            mm::msync(view.pointer().cast(), view.bytes, MsyncFlags::SYNC)
+        };
+        self.with_view(range, ProtFlags::empty(), sync)
+    }
+
+    /// Does `work` with a shared mapping of `range` that nothing else knows of.
+    fn with_view(
+        &self,
+        range: Range<u64>,
+        access: ProtFlags,
+        work: impl FnOnce(Memory) -> Result<(), Errno>,
+    ) -> Result<(), Errno> {
         let bytes = (range.end - range.start) as usize;
-        // SAFETY: the kernel chooses the addresses, and nothing touches them.
+        // SAFETY: the kernel chooses the addresses, and they are not used after `work`.
         unsafe {
             let start = mm::mmap(
                 std::ptr::null_mut(),
                 bytes,
-                ProtFlags::empty(),
+                access,
                 MapFlags::SHARED,
                 &self.file,
                 range.start,
             )?;
-            mm::msync(start, bytes, MsyncFlags::SYNC).and(mm::munmap(start, bytes))
+            work(Memory { address: start as usize, bytes }).and(mm::munmap(start, bytes))
         }
     }
 

@@ -7,7 +7,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::{slice, thread};
+use std::time::Duration;
+use std::{ptr, slice, thread};
 
 use super::traffic::read_bytes;
 use crate::block::{MIB, check, crowd_out, fill, filled, word};
@@ -19,6 +20,7 @@ pub const ALL: super::Scenarios = &[
     ("splice", splice),
     ("settle", settle),
     ("direct-io", direct_io),
+    ("discard-beside-direct-io", discard_beside_direct_io),
     ("close-all", close_all),
     ("signals", signals),
     ("change-user", change_user),
@@ -53,16 +55,15 @@ fn bytes_of(words: &mut [u64]) -> &mut [u8] {
     unsafe { words.align_to_mut().1 }
 }
 
+fn direct_file() -> File {
+    let folder = std::env::var_os("PAGEWELL_SPILL_DIR").unwrap();
+    let flags = libc::O_TMPFILE | libc::O_DIRECT;
+    File::options().read(true).write(true).custom_flags(flags).open(folder).unwrap()
+}
+
 /// The device writes to pinned pages without a fault, while another thread makes them be evicted.
 fn direct_io() {
-    let folder = std::env::var_os("PAGEWELL_SPILL_DIR").unwrap();
-    let file = File::options()
-        .read(true)
-        .write(true)
-        .custom_flags(libc::O_TMPFILE | libc::O_DIRECT)
-        .open(folder)
-        .unwrap();
-    let words = aligned(96 * MIB);
+    let (file, words) = (direct_file(), aligned(96 * MIB));
     fill(words, 1);
     file.write_all_at(bytes_of(words), 0).unwrap();
     thread::scope(|scope| {
@@ -73,6 +74,50 @@ fn direct_io() {
             check(words, 1);
         }
     });
+}
+
+/// While a read has huge pages pinned, they are written back and their ends are discarded.
+fn discard_beside_direct_io() {
+    const PART_BYTES: usize = 64 << 10;
+    let (file, words) = (direct_file(), aligned(64 * MIB));
+    fill(words, 1);
+    file.write_all_at(&bytes_of(words)[..16 * MIB], 0).unwrap();
+    for page in words.chunks_mut(2 * MIB / 8) {
+        fill(page, 2);
+        let start = page.as_ptr() as usize;
+        thread::scope(|scope| {
+            let read = scope.spawn(|| read_slowly(&file, &mut bytes_of(page)[..PART_BYTES]));
+            while !read.is_finished() {
+                unsafe { libc::msync(start as _, 2 * MIB, libc::MS_SYNC) };
+                thread::sleep(Duration::from_millis(2));
+                let end = start + 2 * MIB - PART_BYTES;
+                unsafe { libc::madvise(end as _, PART_BYTES, libc::MADV_DONTNEED) };
+            }
+        });
+    }
+    crowd_out();
+    words.chunks(2 * MIB / 8).for_each(|page| check(&page[..PART_BYTES / 8], 1));
+}
+
+/// Reads the start of `file`. The buffer stays pinned while further ones come in from the disk.
+fn read_slowly(file: &File, buffer: &mut [u8]) {
+    let (bytes, access) = (16 * MIB, libc::PROT_READ | libc::PROT_WRITE);
+    unsafe {
+        let cold =
+            libc::mmap(ptr::null_mut(), bytes, access, libc::MAP_PRIVATE, file.as_raw_fd(), 0);
+        libc::madvise(cold, bytes, libc::MADV_RANDOM);
+        libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED);
+        let mut parts =
+            vec![libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() }];
+        parts.extend(
+            (0..200)
+                .map(|index| libc::iovec { iov_base: cold.byte_add(index << 16), iov_len: 4096 }),
+        );
+        assert!(
+            libc::preadv(file.as_raw_fd(), parts.as_ptr(), parts.len() as _, 0) > buffer.len() as _
+        );
+        libc::munmap(cold, bytes);
+    }
 }
 
 /// As NumPy does with each large array. That cuts the kernel's mapping inside pages of ours.

@@ -139,7 +139,12 @@ fn more_threads_than_pages_make_progress() {
 #[test]
 fn pages_that_cannot_move_keep_their_bytes() {
     require!(paging);
-    for (budget, scenario) in [("16M", "direct-io"), ("64M", "direct-io"), ("48M", "protect")] {
+    for (budget, scenario) in [
+        ("16M", "direct-io"),
+        ("64M", "direct-io"),
+        ("64M", "discard-beside-direct-io"),
+        ("48M", "protect"),
+    ] {
         let ended = run(&format!("--memory {budget}"), scenario).finish();
         assert!(ended.stdout.ends_with("passed\n"), "{ended:#?}");
     }
