@@ -222,8 +222,9 @@ impl Engine {
         // What stays of a frozen file after it has been written is in use by another process.
         let is_others = is_written && self.homes.files.is_frozen(file);
         let stayed = (!is_others).then(|| self.cached_beyond(chunk, mapped)).flatten();
+        let cached = stayed.unwrap_or_default() | mapped;
+        self.pace.has_dropped |= !(self.table[id].cached - cached).is_empty();
         self.table.edit(id, |entry| {
-            let cached = stayed.unwrap_or_default() | mapped;
             entry.stored |= (entry.cached - cached).pages();
             (entry.cached, entry.mapped, entry.ahead) = (cached, mapped, PageMask::NONE);
         });

@@ -39,6 +39,8 @@ pub struct Pace {
     stuck_since: Option<Instant>,
     /// The program has touched new pages since the files were last checked.
     is_unchecked: bool,
+    /// Pages have left in this round.
+    pub has_dropped: bool,
     pub next_stop: Instant,
     /// The program has one thread, as far as is known.
     pub is_alone: bool,
@@ -53,6 +55,7 @@ impl Pace {
             vigilant_until: now,
             stuck_since: None,
             is_unchecked: false,
+            has_dropped: false,
             next_stop: now,
             is_alone: false,
         }
@@ -145,11 +148,14 @@ impl Engine {
     pub(super) fn end_round(&mut self, held_before: usize, now: Instant) -> Duration {
         let is_over = self.headroom_bytes() == 0;
         self.pace.stuck_since = self.pace.stuck_since.or(Some(now)).filter(|_| is_over);
-        // Threads that were on their way to the gate may have mapped pages again meanwhile.
-        let is_gaining = is_over && self.held_bytes() < held_before;
-        if is_gaining && self.pace.gate == Gate::Shut {
-            self.pace.stuck_since = None;
-            return Duration::ZERO;
+        let has_dropped = std::mem::take(&mut self.pace.has_dropped);
+        if is_over && self.pace.gate == Gate::Shut {
+            let is_gaining = self.held_bytes() < held_before;
+            self.pace.stuck_since.take_if(|_| is_gaining);
+            // Threads map pages again on their way to the gate, which is long if they mostly wait for the disk.
+            if is_gaining || has_dropped && !self.pace.is_stuck_for_good() {
+                return Duration::ZERO;
+            }
         }
         if self.wants_stop(now) {
             self.shut_gate(now);

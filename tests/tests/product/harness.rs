@@ -21,6 +21,7 @@ pub const SLACK: u64 = 32 * MIB;
 pub const PLAIN: &str = env!("CARGO_BIN_EXE_plain");
 pub const LINKED: &str = env!("CARGO_BIN_EXE_linked");
 const TIMEOUT: Duration = Duration::from_secs(240);
+const SAMPLING: Duration = Duration::from_millis(5);
 pub const PAGEMAP_SCAN: u32 = 0xc060_6610;
 /// The user that stands for an ordinary one.
 pub const NOBODY: u32 = 65534;
@@ -203,7 +204,7 @@ impl Running {
     pub fn wait_until(&self, mut condition: impl FnMut() -> bool) {
         while !condition() {
             assert!(self.started.elapsed() < TIMEOUT, "timed out: {:?}", self.job.command);
-            std::thread::sleep(Duration::from_millis(5));
+            std::thread::sleep(SAMPLING);
         }
     }
 
@@ -281,9 +282,12 @@ impl Ended {
         self.quietly()
     }
 
-    /// What the tree held at most for nine tenths of the time.
+    /// What the tree held at most for nine tenths of the time. One wait for the disk can be a tenth
+    /// of a very short run, so that counts as two seconds.
     pub fn usual_bytes(&self) -> u64 {
-        usual(&self.tree_bytes)
+        let mut samples = self.tree_bytes.clone();
+        samples.resize(samples.len().max(2000 / SAMPLING.as_millis() as usize), 0);
+        usual(&samples)
     }
 
     /// It has kept its backend's promise for this budget.
