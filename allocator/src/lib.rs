@@ -55,5 +55,8 @@ pub mod internal {
     pub mod mapping {
         pub use crate::mapping::*;
     }
-    pub use pagewell_pager::{Memory, Tree, fatal, named_bytes, system_page_bytes, warn_beside};
+    pub use pagewell_pager::config::Setting;
+    pub use pagewell_pager::{
+        Memory, Tree, fatal, is_zero, named_bytes, system_page_bytes, warn_beside,
+    };
 }

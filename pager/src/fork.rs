@@ -20,14 +20,12 @@ use crate::link::Link;
 use crate::mailbox::{Reply, Request, Turn};
 use crate::pager::Pager;
 use crate::sys::descriptors::copy_from;
-
 use crate::sys::report::{fatal, warn};
 use crate::sys::thread::BlockedSignals;
 
 /// A fork is about to happen. What the thread touches from now on stays mapped.
 pub struct Held {
     pager: &'static Pager,
-
     /// A signal handler in the child could touch any page.
     _signals: BlockedSignals,
 }

@@ -34,7 +34,7 @@ pub use launch::StartError;
 pub use ledger::{LEDGER_VARIABLE, Ledger, Tree};
 pub use pager::{Full, Pager};
 pub use pagewell_store::tlsf;
-pub use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
+pub use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES, is_zero};
 pub use policy::{Attributes, Durability, Lifetime, MOST_SETS, Mode, Pattern, SetId};
 pub use region::MOST_REGION_BYTES;
 pub use stats::{Stats, create_stats_file, write_json};

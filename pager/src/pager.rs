@@ -161,7 +161,6 @@ impl Pager {
         } else {
             MARGIN_PAGES
         });
-
         // The handler may be slow to say what is left, so the last of the room is counted down here.
         let fits = || match self.link.room_pages.load(Relaxed) {
             room if room > needed.saturating_add(AMPLE_PAGES) || !self.is_paging() => {

@@ -99,7 +99,9 @@ impl Pool {
                 Some(block) => break block,
                 None => self.grow(zone, uffd).unwrap_or_else(|error| {
                     let error = Reason(error);
-fatal(format_args!("the pager cannot map more addresses ({error}): raise `ulimit -v` and `ulimit -d`, or lower the budget"))
+                    fatal(format_args!(
+                        "the pager cannot map more addresses ({error}): raise `ulimit -v` and `ulimit -d`, or lower the budget"
+                    ))
                 }),
             }
         };

@@ -210,7 +210,9 @@ impl Settings {
             spill_limit_bytes,
             backend,
             policy,
-            stats: self.stats.map(absolute),
+            stats: self
+                .stats
+                .map(|path| if path == *"-" { "/dev/stdout".into() } else { absolute(path) }),
         })
     }
 }

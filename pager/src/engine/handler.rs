@@ -33,6 +33,7 @@ impl Handler {
     pub fn new(link: &'static Link, engine: &'static mut Engine) -> Self {
         Self { link, engine, short_waits: 0 }
     }
+
     pub fn run(mut self) -> ! {
         self.link.vitals.handler.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
         let mut next_tick = Instant::now() + TICK;

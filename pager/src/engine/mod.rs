@@ -153,7 +153,6 @@ impl Engine {
     /// Does what can be done without waiting. Returns whether there may be more to do.
     pub fn advance(&mut self) -> bool {
         let had_news = self.finish_transfers();
-
         self.serve_queue();
         // Reads start first, so that the disk works while we make room for the next.
         self.start_transfers();

@@ -163,7 +163,6 @@ pub fn prepare(region: Memory, bell: &'static Bell) {
             .filter(|count| count.load(SeqCst) > 0)
             .for_each(|count| count.store(0, SeqCst));
     }
-
     open_for(None);
 }
 

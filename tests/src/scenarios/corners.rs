@@ -8,7 +8,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::ptr::null_mut;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::thread;
 use std::time::Duration;
 
@@ -26,6 +26,8 @@ pub const ALL: super::Scenarios = &[
     ("read-across-fork", read_across_fork),
     ("own-stacks", own_stacks),
     ("fixed-remap", fixed_remap),
+    ("wiped-remap", wiped_remap),
+    ("ring-in-heap", ring_in_heap),
     ("discard-as-user", discard_as_user),
     ("fork-in-jail", fork_in_jail),
     ("lock-all", lock_all),
@@ -177,6 +179,39 @@ fn fixed_remap() {
     );
     check(words(target, 20 * MIB), 1);
     assert!(is_zero(target + 20 * MIB, 2 * MIB));
+}
+
+fn wiped_remap() {
+    let address = map_filled(20 * MIB, 1);
+    assert_eq!(unsafe { libc::madvise(address as _, 20 * MIB, libc::MADV_WIPEONFORK) }, 0);
+    let moved =
+        unsafe { libc::mremap(address as _, 20 * MIB, 60 * MIB, libc::MREMAP_MAYMOVE) } as usize;
+    assert_eq!(status_of(fork(|| assert!(is_zero(moved, 20 * MIB)))), 0);
+    check(words(moved, 20 * MIB), 1);
+}
+
+/// The kernel keeps the pages of an io_uring that lies in the program's own memory.
+fn ring_in_heap() {
+    const NO_MMAP: u32 = 1 << 14;
+    // The words of `io_uring_params`.
+    let (flags, submitted, entries_address, completed, rings_address) = (2, 11, 18, 21, 28);
+    let (rings, entries) = (map(0, MIB, READ_WRITE, 0), map(0, MIB, READ_WRITE, 0));
+    let mut parameters = [0u32; 30];
+    parameters[flags] = NO_MMAP;
+    for (index, address) in [(entries_address, entries), (rings_address, rings)] {
+        parameters[index..index + 2].copy_from_slice(&[address as u32, (address >> 32) as u32]);
+    }
+    let ring = unsafe { libc::syscall(libc::SYS_io_uring_setup, 1, parameters.as_mut_ptr()) };
+    assert!(ring >= 0, "{}", std::io::Error::last_os_error());
+    crowd_out();
+    let count =
+        |index: usize| unsafe { AtomicU32::from_ptr((rings + parameters[index] as usize) as _) };
+    count(submitted).store(1, SeqCst);
+    assert_eq!(
+        unsafe { libc::syscall(libc::SYS_io_uring_enter, ring, 1, 0, 0, 0usize, 0usize) },
+        1
+    );
+    assert_eq!(count(completed).load(SeqCst), 1);
 }
 
 fn discard_as_user() {

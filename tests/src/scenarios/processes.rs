@@ -15,6 +15,7 @@ pub const ALL: super::Scenarios = &[
     ("daemon", daemon),
     ("change-user-with-threads", change_user_with_threads),
     ("futex", futex),
+    ("futex-as-user", futex_as_user),
 ];
 
 fn exec(path: &CStr) {
@@ -86,6 +87,13 @@ fn change_user_with_threads() {
         assert_eq!(unsafe { libc::setuid(65534) }, 0);
         changed.wait();
     });
+}
+
+/// After this `/proc` no longer says what a thread waits for.
+fn futex_as_user() {
+    crowd_out();
+    assert_eq!(unsafe { libc::setgid(65534) | libc::setuid(65534) }, 0);
+    futex();
 }
 
 /// A thread waits on a futex that is not marked private, while the page under it is replaced.

@@ -73,6 +73,24 @@ fn the_command_can_be_stopped_continued_and_signalled() {
 }
 
 #[test]
+fn a_signal_is_passed_on_where_the_session_leader_is_outside_the_container() {
+    require!(paging);
+    require!(root);
+    let script = "trap 'exit 7' HUP; (kill -HUP $PPID); while :; do sleep 0.02; done";
+    let inside = format!("{} run --stats /dev/null -- sh -c \"$0\"; echo $?", program().display());
+    let job = Job::new(Path::new("unshare")).args([
+        "--pid",
+        "--fork",
+        "--mount-proc",
+        "sh",
+        "-c",
+        &inside,
+        script,
+    ]);
+    assert_eq!(job.finish().quietly().stdout, "7\n");
+}
+
+#[test]
 fn statistics_cover_the_tree_and_flags_beat_variables_which_beat_the_code() {
     require!(paging);
     let folder = folder();

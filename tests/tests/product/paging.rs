@@ -22,7 +22,6 @@ in_both_ways! {
     each_generation_of_a_fork_has_its_own_heap: "fork",
     a_fork_works_while_other_threads_page: "busy-fork",
     a_child_outlives_its_parent: "orphan",
-    a_child_sees_one_moment_of_threads_that_write: "snapshots",
     children_that_borrow_the_memory_find_their_arguments: "spawn",
     a_futex_outlasts_its_page: "futex",
     the_main_thread_may_end_first: "main-ends-first",
@@ -98,6 +97,7 @@ fn memory_calls_keep_their_meaning_beside_signals_pipes_and_forks() {
         "read-across-fork",
         "own-stacks",
         "fixed-remap",
+        "wiped-remap",
     ] {
         Job::new(PLAIN.as_ref()).args([scenario]).finish().passed();
         run("--memory 32M", scenario).finish().passed();
@@ -105,10 +105,18 @@ fn memory_calls_keep_their_meaning_beside_signals_pipes_and_forks() {
 }
 
 #[test]
+fn a_ring_may_lie_in_the_heap() {
+    require!(paging);
+    let alone = Job::new(PLAIN.as_ref()).args(["ring-in-heap"]).finish();
+    require!(alone.status.success(), "the io_uring of Linux 6.5");
+    run("--memory 32M", "ring-in-heap").finish().passed();
+}
+
+#[test]
 fn a_program_may_lock_all_or_give_up_its_rights() {
     require!(paging);
     require!(root);
-    for scenario in ["lock-all", "discard-as-user", "fork-in-jail"] {
+    for scenario in ["lock-all", "discard-as-user", "futex-as-user", "fork-in-jail"] {
         let ended = run("--memory 32M", scenario).finish();
         let is_expected = |line: &str| line.contains("a forked child runs without a budget");
         assert!(ended.stdout == "passed\n" && ended.stderr.lines().all(is_expected), "{ended:#?}");
@@ -133,6 +141,18 @@ fn more_threads_than_pages_make_progress() {
     require!(paging);
     for scenario in ["crowd", "thousands"] {
         assert!(run("--memory 16M", scenario).finish().stdout.ends_with("passed\n"));
+    }
+}
+
+#[test]
+fn a_child_sees_one_moment_of_threads_that_write() {
+    require!(paging);
+    for job in both("16M", "snapshots") {
+        let ended = job.finish().passed();
+        // These threads can map all of their data within one tick of the timers that hold them up.
+        if !is_soft() {
+            ended.within(16);
+        }
     }
 }
 

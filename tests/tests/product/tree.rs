@@ -46,7 +46,7 @@ fn pages_that_a_fork_shares_count_once() {
 #[test]
 fn a_fork_that_is_followed_by_exec_moves_no_data() {
     require!(paging);
-    let ended = run("--memory 128M --stats /dev/stdout", "fork-exec").finish().quietly();
+    let ended = run("--memory 128M", "fork-exec").env("PAGEWELL_STATS", "-").finish().quietly();
     assert!(ended.stdout.starts_with("passed") && ended.json()["written_bytes"] == 0, "{ended:#?}");
 }
 

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pagewell::internal::{Books, Tree, named_bytes};
+use pagewell::internal::{Books, Setting, Tree, named_bytes};
 
 use crate::warning;
 
@@ -29,7 +29,8 @@ static FORKS: AtomicU32 = AtomicU32::new(0);
 pub fn join(tree: Option<&Tree>) {
     // In a tree that is watched, every process has a pager.
     let root = tree.filter(|tree| !tree.is_watched).and_then(Tree::root);
-    let budget = std::env::var("PAGEWELL_MEMORY").ok().and_then(|bytes| bytes.parse().ok());
+    let budget =
+        std::env::var(Setting::Memory.variable()).ok().and_then(|bytes| bytes.parse().ok());
     let Some((root, budget_bytes)) = root.zip(budget) else { return };
     let (crowd, process) = (CROWD.get_or_init(|| Crowd { root, budget_bytes }), std::process::id());
     // Ids can come at a fixed distance from each other.

@@ -6,6 +6,7 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::fmt::Display;
 
 use libc::pid_t;
+use pagewell::internal::Setting;
 use pagewell_inspect::{StackPath, examine, find};
 
 use crate::warning;
@@ -27,12 +28,13 @@ pub fn prepare() {
 /// # Safety
 ///
 /// `variables` is null, or a list of C strings that ends with null.
-unsafe fn value_of<'a>(variables: Strings, prefix: &[u8]) -> Option<&'a [u8]> {
+unsafe fn value_of<'a>(variables: Strings, name: &str) -> Option<&'a [u8]> {
     // SAFETY: the caller vouches for the list.
     unsafe {
         let all = (0..).take_while(|_| !variables.is_null()).map(|index| *variables.add(index));
-        all.take_while(|text| !text.is_null())
-            .find_map(|text| CStr::from_ptr(text).to_bytes().strip_prefix(prefix))
+        all.take_while(|text| !text.is_null()).find_map(|text| {
+            CStr::from_ptr(text).to_bytes().strip_prefix(name.as_bytes())?.strip_prefix(b"=")
+        })
     }
 }
 
@@ -49,12 +51,12 @@ unsafe fn check(command: *const c_char, searches: bool, variables: Strings) {
     // SAFETY: the caller vouches for both, and `environ` is an environment.
     let (command, folders, libraries, budget) = unsafe {
         let Some(command) = command.as_ref() else { return };
-        let folders = if searches { value_of(environ, b"PATH=") } else { Some(&b""[..]) };
+        let folders = if searches { value_of(environ, "PATH") } else { Some(&b""[..]) };
         (
             CStr::from_ptr(command).to_bytes(),
             folders,
-            value_of(variables, b"LD_PRELOAD="),
-            value_of(variables, b"PAGEWELL_MEMORY="),
+            value_of(variables, "LD_PRELOAD"),
+            value_of(variables, Setting::Memory.variable()),
         )
     };
     let Some(path) = find(command, folders) else { return };

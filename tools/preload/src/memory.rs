@@ -176,7 +176,6 @@ pub(crate) unsafe extern "C" fn madvise(start: *mut c_void, bytes: usize, advice
         (Some(memory), libc::MADV_WIPEONFORK | MADV_GUARD_INSTALL) => {
             mapping::surrender(memory).and_then(|()| ask(memory))
         }
-
         (Some(memory), libc::MADV_REMOVE) if mapping::is_partly_paged(memory) => Err(Errno::INVAL),
         // These would cut the region into pieces, or change its pages, for what the pager decides itself.
         (

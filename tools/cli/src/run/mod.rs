@@ -6,7 +6,6 @@ mod program;
 mod supervise;
 
 use std::ffi::{CString, OsString};
-
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
@@ -56,8 +55,7 @@ pub fn environment(config: &Config, tree: &Tree) -> Result<Vec<(&'static str, Op
 }
 
 pub fn main(arguments: Arguments) -> Result<i32> {
-    let stats = arguments.stats.map(|path| if path == *"-" { "/dev/stdout".into() } else { path });
-    let mut settings = Settings { stats, ..Settings::default() };
+    let mut settings = Settings { stats: arguments.stats, ..Settings::default() };
     if settings.stats.is_none() {
         settings.set_from_environment(Setting::Stats)?;
     }
