@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use super::Engine;
 use super::run::{Intent, Run, State};
-use crate::policy::{Operation, RunId};
+use crate::policy::RunId;
 use crate::sys::memory::{Advice, Memory, system_page_bytes};
 use crate::sys::report::{Reason, fatal};
 use crate::sys::uffd::{Stopped, Uffd};
@@ -36,8 +36,8 @@ impl Engine {
         // A write would break up a protected huge page, so those rely on their fingerprints alone.
         let is_clean =
             written.is_empty() && (span.mask() - self.table.stored(span.start.chunk())).is_empty();
-        let stays_clean = intent == Intent::Read && self.policy.operation(set) == Operation::Read;
-        let tracked = !huge && is_clean && stays_clean && self.kernel.uffd.protect(target).is_ok();
+        let is_in_doubt = intent == Intent::Read && self.policy.is_seldom_written(set);
+        let tracked = !huge && is_clean && is_in_doubt && self.kernel.uffd.protect(target).is_ok();
         let run = &mut self.table[id];
         (run.state, run.pristine, run.forked) = (State::Mapped { huge, tracked }, false, false);
         self.policy.activate(id, set, span.pages());

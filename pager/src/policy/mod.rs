@@ -15,8 +15,8 @@ mod victim;
 
 use costs::Costs;
 use list::{List, Node};
-use set::Set;
-pub use set::{Attributes, Durability, Lifetime, Operation, Pattern};
+pub use set::{Attributes, Durability, Lifetime, Pattern};
+use set::{Operation, Set};
 
 /// The most locality sets of one process.
 pub const MOST_SETS: usize = 1024;
@@ -24,6 +24,8 @@ pub const MOST_SETS: usize = 1024;
 const COOLING_DIVISOR: usize = 8;
 /// A run stays mapped at least until this many other pages have been asked for.
 const GRACE_PAGES: usize = 512;
+/// A set with a lower share of written pages is taken to be clean.
+const LEAST_WRITTEN_SHARE: f64 = 0.02;
 /// What a fault costs that needs no disk.
 const SOFT_FAULT_NANOSECONDS: f64 = 20_000.0;
 /// The most time that probing can save up, or owe.
@@ -140,8 +142,11 @@ impl Policy {
         self.sets.get(set.index()).map(|set| set.attributes).unwrap_or_default()
     }
 
-    pub fn operation(&self, set: SetId) -> Operation {
-        self.sets.get(set.index()).map_or(Operation::Read, Set::operation)
+    /// Whether it pays to know which pages of `set` have been written: some are, and most are not.
+    pub fn is_seldom_written(&self, set: SetId) -> bool {
+        self.sets.get(set.index()).is_some_and(|set| {
+            set.operation() == Operation::Read && set.history.written_share > LEAST_WRITTEN_SHARE
+        })
     }
 
     pub fn declare(&mut self, id: SetId, attributes: Attributes) {

@@ -12,6 +12,8 @@ use super::{Mode, Policy, RunId, SetId};
 const BATCH_DIVISOR: usize = 10;
 /// The most pages in one batch. Faults wait while it is checked.
 const MOST_BATCH_PAGES: usize = 2 * CHUNK_PAGES;
+/// This many small runs can leave while the disk reads one page.
+const MOST_BATCH_RUNS: usize = 2;
 /// A page that a stream has not come back to within this many of its intervals is given up on.
 const OVERDUE_INTERVALS: f64 = 1.5;
 /// Probing for unused pages may cost this share of the time that the disk takes.
@@ -43,6 +45,7 @@ impl Policy {
             allowed = allowed.saturating_sub(pages);
             next = self.offer_of(&self.sets[id.index()]).filter(|next| {
                 usize::from(self.nodes[next.run.index()].pages) <= allowed
+                    && victims.len() < MOST_BATCH_RUNS
                     && next.unused_for >= first.unused_for / 2.0
             });
         }
