@@ -16,6 +16,8 @@ use crate::stream::window_pages;
 const COOLING_BATCH: usize = 32;
 /// The most that is evicted between two looks at the faults, unless one batch has more.
 const REPLENISHING_PAGES: isize = 32;
+/// While pages are free, a batch has no more runs than can leave during one small read.
+const REPLENISHING_RUNS: usize = 2;
 /// The free pages that are kept ready for random access.
 const RANDOM_RESERVE_PAGES: usize = 64;
 
@@ -64,7 +66,8 @@ impl Engine {
                 self.cool(id, false);
                 cooled += 1;
             }
-            self.policy.choose(&mut victims);
+            let most_runs = if self.free_pages() > 0 { REPLENISHING_RUNS } else { usize::MAX };
+self.policy.choose(&mut victims, most_runs);
             if victims.is_empty() && cooled < COOLING_BATCH && !self.resume_cooling() {
                 break;
             }

@@ -51,7 +51,7 @@ impl Engine {
                 self.cool(id, false);
                 cooled += 1;
             }
-            self.policy.choose(&mut victims);
+            self.policy.choose(&mut victims, usize::MAX);
             if victims.is_empty() && cooled < COOLING_BATCH {
                 // The policy's time stands still with the program, so no chunk would ever grow old.
                 let is_due = |_: &RunId| self.pace.is_holding_up() && self.headroom_bytes() == 0;

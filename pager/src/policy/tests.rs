@@ -71,7 +71,7 @@ impl Model {
             self.cool(id, false);
         }
         let mut victims = Vec::new();
-        self.policy.choose(&mut victims);
+        self.policy.choose(&mut victims, usize::MAX);
         for id in &victims {
             assert!(std::mem::replace(&mut self.pages[id.index()], Where::Disk) == Where::Pool);
         }

@@ -12,8 +12,6 @@ use super::{Mode, Policy, RunId, SetId};
 const BATCH_DIVISOR: usize = 10;
 /// The most pages in one batch. Faults wait while it is checked.
 const MOST_BATCH_PAGES: usize = 2 * CHUNK_PAGES;
-/// This many small runs can leave while the disk reads one page.
-const MOST_BATCH_RUNS: usize = 2;
 /// A page that a stream has not come back to within this many of its intervals is given up on.
 const OVERDUE_INTERVALS: f64 = 1.5;
 /// Probing for unused pages may cost this share of the time that the disk takes.
@@ -27,8 +25,9 @@ struct Offer {
 }
 
 impl Policy {
-    /// Takes the next victims out of the lists, all from one set, and appends them to `victims`.
-    pub fn choose(&mut self, victims: &mut Vec<RunId>) {
+    /// Takes the next victims out of the lists, all from one set, and appends them to `victims`
+    /// until that has `most_runs`.
+    pub fn choose(&mut self, victims: &mut Vec<RunId>, most_runs: usize) {
         let Some((id, first)) = self.best_offer() else { return };
         let set = &self.sets[id.index()];
         // Pages that are being written are likely to be read soon, and each costs a write.
@@ -45,7 +44,7 @@ impl Policy {
             allowed = allowed.saturating_sub(pages);
             next = self.offer_of(&self.sets[id.index()]).filter(|next| {
                 usize::from(self.nodes[next.run.index()].pages) <= allowed
-                    && victims.len() < MOST_BATCH_RUNS
+                    && victims.len() < most_runs
                     && next.unused_for >= first.unused_for / 2.0
             });
         }
