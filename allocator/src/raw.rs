@@ -55,7 +55,11 @@ extern "C" fn allocate_slowly(
     let pointer = match (books.outside, class) {
         (Role::Books, _) => pinned::BOOKS.allocate(bytes, align),
         // Rust's own message would go to the pager's descriptors, where nobody sees it.
-(Role::Pager, _) => pinned::PAGER.allocate(bytes, align).or_else(|| fatal(format_args!("the pager has no memory for {bytes} more bytes of tables: raise `ulimit -v` and `ulimit -d`"))),
+        (Role::Pager, _) => pinned::PAGER.allocate(bytes, align).or_else(|| {
+            fatal(format_args!(
+                "the pager has no memory for {bytes} more bytes of tables: raise `ulimit -v` and `ulimit -d`"
+            ))
+        }),
         (_, None) => heap().allocate_block(bytes, align, zeroed, None),
         // SAFETY: the cache is this thread's alone.
         (Role::Cached(mut cache), Some(class)) => unsafe { cache.as_mut() }.refill_and_pop(class),

@@ -1,55 +1,117 @@
-//! The workloads. They run in a process of their own, on plain `malloc`, with no hints.
+//! The list of workloads.
 
-use std::io::{self, BufRead, Write};
-use std::time::Instant;
+use crate::outcome::Unit;
 
-use pagewell_store::PAGE_BYTES;
+/// How a worker uses more data than its budget holds. [`Workload::ALL`] describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Access {
+    Scan,
+    BackwardScan,
+    Rescan,
+    HotTable,
+    RandomRead,
+    ReadAfterScan,
+    ThreadedRead,
+    RandomWrite,
+}
 
-use crate::data::{Data, Wrong, word};
+/// A program that fits its budget. [`Workload::ALL`] describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Program {
+    Python,
+    Perl,
+    Sqlite,
+    Compiler,
+    Handoff,
+    Nothing,
+}
 
-/// The accesses in one round of a random workload, and of its baseline.
-pub(crate) const RANDOM_ACCESSES: usize = 8_000;
-const PAGE_WORDS: usize = PAGE_BYTES / size_of::<u64>();
+/// What a workload runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Job {
+    /// A worker that pages.
+    Paging(Access),
+    /// A program that does not.
+    Fitting(Program),
+}
 
 /// What `pagewell bench` can run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Workload {
-    /// See [`Workload::description`], as for the others.
-    Scan,
-    /// Random reads.
-    RandomRead,
-    /// Random writes.
-    RandomWrite,
-    /// A scan beside a table.
-    HotTable,
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    /// Its name on the command line.
+    pub name: &'static str,
+    /// What it runs.
+    pub job: Job,
+    /// What it does, and what it is held against.
+    pub description: &'static str,
+}
+
+const fn paging(name: &'static str, access: Access, description: &'static str) -> Workload {
+    Workload { name, job: Job::Paging(access), description }
+}
+
+const fn fitting(name: &'static str, program: Program, description: &'static str) -> Workload {
+    Workload { name, job: Job::Fitting(program), description }
 }
 
 impl Workload {
     /// Every workload.
-    pub const ALL: [Self; 4] = [Self::Scan, Self::RandomRead, Self::RandomWrite, Self::HotTable];
+    pub const ALL: [Self; 14] = [
+        paging("scan", Access::Scan, "reads an array in order, against the disk's streaming rate"),
+        paging("backward-scan", Access::BackwardScan, "reads it from its end, against the same"),
+        paging(
+            "rescan",
+            Access::Rescan,
+            "scans an eighth more than the budget, against --policy lru",
+        ),
+        paging(
+            "hot-table",
+            Access::HotTable,
+            "scans while it probes a table of half the budget, against the streaming rate",
+        ),
+        paging(
+            "random-read",
+            Access::RandomRead,
+            "reads random words, against one direct 16 KiB read for each miss",
+        ),
+        paging(
+            "read-after-scan",
+            Access::ReadAfterScan,
+            "the same, right after a scan of the array",
+        ),
+        paging(
+            "threaded-read",
+            Access::ThreadedRead,
+            "the same on 16 threads, against 16 direct reads at a time",
+        ),
+        paging(
+            "random-write",
+            Access::RandomWrite,
+            "changes random words, against one direct 16 KiB read and write for each miss",
+        ),
+        fitting(
+            "python",
+            Program::Python,
+            "builds, sorts and encodes records, against glibc and mimalloc",
+        ),
+        fitting("perl", Program::Perl, "builds and drops nested hashes, against the same"),
+        fitting(
+            "sqlite",
+            Program::Sqlite,
+            "loads, indexes and groups a table in memory, against the same",
+        ),
+        fitting("compiler", Program::Compiler, "compiles C++ templates, against the same"),
+        fitting("handoff", Program::Handoff, "threads free each other's blocks, against the same"),
+        fitting("start-up", Program::Nothing, "runs `true`, against `env true`"),
+    ];
+}
 
-    /// Its name on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Scan => "scan",
-            Self::RandomRead => "random-read",
-            Self::RandomWrite => "random-write",
-            Self::HotTable => "hot-table",
-        }
-    }
-
-    /// What it does, and what it is held against.
-    pub fn description(self) -> &'static str {
-        match self {
-            Self::Scan => "reads an array in order, against the disk's streaming rate",
-            Self::RandomRead => "reads random words, against one direct 16 KiB read for each miss",
-            Self::RandomWrite => {
-                "changes random words, against one direct 16 KiB read and write for each miss"
-            }
-            Self::HotTable => {
-                "scans an array while it probes a table of half the budget, against the streaming rate"
-            }
-        }
+impl Access {
+    /// The bytes of its array, if others have `data_bytes`.
+    pub(crate) fn array_bytes(self, budget_bytes: u64, data_bytes: u64) -> u64 {
+        if self == Self::Rescan { budget_bytes + budget_bytes / 8 } else { data_bytes }
     }
 
     /// The bytes of its table, which should stay in memory.
@@ -57,62 +119,11 @@ impl Workload {
         if self == Self::HotTable { budget_bytes / 2 } else { 0 }
     }
 
-    /// The worker's side: runs one round for each line of `requests`, and replies with its seconds.
-    pub fn serve(
-        self,
-        budget_bytes: u64,
-        data_bytes: u64,
-        requests: impl BufRead,
-        mut replies: impl Write,
-    ) -> io::Result<()> {
-        let table = Data::new(self.table_bytes(budget_bytes), 1);
-        let array = Data::new(data_bytes, 0);
-        let mut state = State {
-            versions: vec![0; array.words.len() / PAGE_WORDS],
-            table,
-            array,
-            random: fastrand::Rng::with_seed(1),
-        };
-        for request in requests.lines() {
-            request?;
-            let start = Instant::now();
-            state.round(self).map_err(|Wrong| io::Error::other("a word came back wrong"))?;
-            writeln!(replies, "{}", start.elapsed().as_secs_f64())?;
-            replies.flush()?;
+    pub(crate) fn unit(self) -> Unit {
+        match self {
+            Self::Scan | Self::BackwardScan | Self::Rescan | Self::HotTable => Unit::BytesPerSecond,
+            Self::RandomRead | Self::ReadAfterScan | Self::RandomWrite => Unit::SecondsPerMiss,
+            Self::ThreadedRead => Unit::MissesPerSecond,
         }
-        Ok(())
-    }
-}
-
-struct State {
-    table: Data,
-    array: Data,
-    /// How often the first word of each page has been changed.
-    versions: Vec<u16>,
-    random: fastrand::Rng,
-}
-
-impl State {
-    fn round(&mut self, workload: Workload) -> Result<(), Wrong> {
-        match workload {
-            Workload::Scan => self.array.lines().try_for_each(|line| self.array.check_line(line)),
-            Workload::RandomRead => {
-                (0..RANDOM_ACCESSES).try_for_each(|_| self.array.check_random(&mut self.random))
-            }
-            Workload::RandomWrite => (0..RANDOM_ACCESSES).try_for_each(|_| self.change_random()),
-            Workload::HotTable => self.array.lines().try_for_each(|line| {
-                self.table.check_random(&mut self.random)?;
-                self.array.check_line(line)
-            }),
-        }
-    }
-
-    fn change_random(&mut self) -> Result<(), Wrong> {
-        let page = self.random.usize(..self.versions.len());
-        let (index, version) = (page * PAGE_WORDS, &mut self.versions[page]);
-        let expected = word((*version).into(), index);
-        *version = version.wrapping_add(1);
-        let found = std::mem::replace(&mut self.array.words[index], word((*version).into(), index));
-        (found == expected).then_some(()).ok_or(Wrong)
     }
 }

@@ -67,7 +67,7 @@ impl Engine {
                 cooled += 1;
             }
             let most_runs = if self.free_pages() > 0 { REPLENISHING_RUNS } else { usize::MAX };
-self.policy.choose(&mut victims, most_runs);
+            self.policy.choose(&mut victims, most_runs);
             if victims.is_empty() && cooled < COOLING_BATCH && !self.resume_cooling() {
                 break;
             }

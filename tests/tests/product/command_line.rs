@@ -266,21 +266,38 @@ fn doctor_names_the_backend_and_the_budget() {
 #[test]
 fn bench_runs_each_listed_workload_beside_its_baseline() {
     require!(paging);
+    let probe = "command -v python3 && command -v perl && command -v sqlite3 && command -v g++";
+    let tools = Job::new(Path::new("sh"))
+        .args(["-c", probe])
+        .env("LD_PRELOAD", "libmimalloc.so.2")
+        .finish();
+    require!(
+        tools.status.success() && tools.stderr.is_empty(),
+        "Python, Perl, SQLite, g++ and mimalloc"
+    );
     let listed = pagewell("bench --list").finish().quietly().stdout;
     let report = pagewell("bench --memory 16M --rounds 1 --json").finish().quietly().json();
-    let workloads = report["workloads"].as_array().unwrap();
-    assert_eq!((workloads.len(), listed.lines().count()), (4, 4));
-    for (workload, line) in workloads.iter().zip(listed.lines()) {
-        let median = |name: &str| workload[name]["median"].as_f64().unwrap();
+    let outcomes = report["workloads"].as_array().unwrap();
+    let mut names: Vec<_> = outcomes.iter().map(|outcome| outcome["name"].as_str()).collect();
+    names.dedup();
+    assert_eq!(names, listed.lines().map(|line| line.split(' ').next()).collect::<Vec<_>>());
+    for outcome in outcomes {
+        let median = |name: &str| outcome[name]["median"].as_f64().unwrap();
         assert!(
-            line.starts_with(workload["name"].as_str().unwrap()) && median("read_bytes") > 8e6,
-            "{workload}"
+            (median("measured") / median("baseline") / median("ratio") - 1.0).abs() < 1e-9,
+            "{outcome}"
         );
-        assert!(
-            (median("measured") / median("limit") / median("ratio") - 1.0).abs() < 1e-9,
-            "{workload}"
-        );
+        match outcome["against"].as_str().unwrap() {
+            "disk" => assert!(median("read_bytes") > 8e6, "{outcome}"),
+            "env" => {}
+            _ => assert!(
+                outcome["baseline_peak_resident_bytes"].as_u64() > Some(8 * MIB),
+                "{outcome}"
+            ),
+        }
     }
+    let bare = pagewell("bench sqlite --json").env("PATH", "/nowhere").finish();
+    assert!(bare.stderr.contains("sqlite is left out") && bare.json()["workloads"][0].is_null());
     pagewell("bench --memory 1T --times 10000").finish().said(1, "free in");
 }
 

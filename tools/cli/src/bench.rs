@@ -1,22 +1,25 @@
 //! `pagewell bench`.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::Command;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
-use pagewell_bench::{Bench, Outcome, Unit, Workload};
-use pagewell_pager::config::{Readable, Settings, Size};
-use pagewell_pager::{Ledger, Tree, choose_backend};
+use pagewell_bench::{Bench, Job, Outcome, Program, Spread, Unit, Workload};
+use pagewell_pager::config::{Config, Readable, Setting, Settings, Size};
+use pagewell_pager::{Tree, choose_backend, warn};
 
 use crate::Result;
 use crate::options::Paging;
 
 const DEFAULT_BUDGET_BYTES: u64 = 256 << 20;
+/// The budget of the programs that are meant to fit.
+const AMPLE_BUDGET_BYTES: u64 = 4 << 30;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The budget is 256M unless it is set. The spill folder needs room for twice the data."
+    after_help = "The budget is 256M unless it is set, and 4G for the programs that fit. The spill folder needs room for twice the data."
 )]
 pub struct Arguments {
     /// The workloads to run [default: all]
@@ -50,20 +53,84 @@ fn workload() -> impl TypedValueParser<Value = Workload> {
     let named = |name: String| {
         Workload::ALL
             .into_iter()
-            .find(|workload| workload.name() == name)
+            .find(|workload| workload.name == name)
             .expect("it is a possible value")
     };
-    PossibleValuesParser::new(Workload::ALL.map(Workload::name)).map(named)
+    PossibleValuesParser::new(Workload::ALL.map(|workload| workload.name)).map(named)
 }
 
-pub fn work(arguments: WorkerArguments) -> Result<i32> {
-    arguments.workload.serve(
-        arguments.budget_bytes,
-        arguments.data_bytes,
-        io::stdin().lock(),
-        io::stdout(),
-    )?;
+pub fn work(
+    WorkerArguments { workload, budget_bytes, data_bytes }: WorkerArguments,
+) -> Result<i32> {
+    match workload.job {
+        Job::Paging(access) => pagewell_bench::serve(
+            access,
+            budget_bytes,
+            data_bytes,
+            io::stdin().lock(),
+            io::stdout(),
+        )?,
+        Job::Fitting(_) => writeln!(io::stdout(), "{}", pagewell_bench::hand_off())?,
+    }
     Ok(0)
+}
+
+/// One run of some workloads.
+struct Series {
+    config: Config,
+    data_bytes: u64,
+    rounds: usize,
+    /// It is there if a workload pages.
+    bench: Option<Bench>,
+}
+
+impl Series {
+    fn measure(&mut self, Workload { name, job, .. }: Workload) -> Result<Vec<Outcome>> {
+        let own = OsString::from(std::env::current_exe()?);
+        let sizes =
+            [self.config.budget_bytes, self.data_bytes].map(|bytes| bytes.to_string().into());
+        let worker = [&[own.clone(), "bench-worker".into(), name.into()], &sizes[..]].concat();
+        let launch = |config: &Config, tree: &Tree| {
+            let mut command = Command::new(&own);
+            let variables = crate::run::environment(config, tree);
+            for (name, value) in variables.map_err(|error| io::Error::other(error.to_string()))? {
+                command.env_remove(name).envs(value.map(|value| (name, value)));
+            }
+            command.args(&worker[1..]);
+            Ok(command)
+        };
+        let program = match job {
+            Job::Paging(access) => {
+                return Ok(vec![
+                    self.bench.as_mut().expect("this one pages").run(name, access, &launch)?,
+                ]);
+            }
+            Job::Fitting(program) => program,
+        };
+        let paged =
+            [vec![own.clone(), "run".into()], self.ample_flags()?, vec!["--".into()]].concat();
+        Ok(pagewell_bench::compare(name, program, self.rounds, &paged, &worker)?.unwrap_or_else(
+            |missing| {
+                warn(format_args!("{name} is left out, since {missing:?} is not installed"));
+                Vec::new()
+            },
+        ))
+    }
+
+    /// The flags of `pagewell run` for a program that is meant to fit.
+    fn ample_flags(&self) -> Result<Vec<OsString>> {
+        let mut flags = vec!["--memory".into(), AMPLE_BUDGET_BYTES.to_string().into()];
+        flags.extend(
+            self.config
+                .spell(Setting::Backend)?
+                .into_iter()
+                .flat_map(|name| ["--backend".into(), name]),
+        );
+        flags.extend(
+            self.config.spill_dirs.iter().flat_map(|path| ["--spill-dir".into(), path.into()]),
+        );
+        Ok(flags)
+    }
 }
 
 pub fn main(arguments: Arguments) -> Result<i32> {
@@ -76,59 +143,40 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         memory: Some(Size::Bytes(DEFAULT_BUDGET_BYTES)),
         ..Settings::default()
     })?;
-    let backend = choose_backend(&config)?.name();
-    let tree = Tree::new(true)?;
-    let variables = crate::run::environment(&config, &tree)?;
-    let (budget_bytes, data_bytes) =
-        (config.budget_bytes, config.budget_bytes.saturating_mul(arguments.times));
-    let failed = |error: io::Error| format!("the benchmark failed: {error}");
-    let mut bench = Bench::prepare(&config, data_bytes, arguments.rounds.into()).map_err(failed)?;
-    if !arguments.json {
-        writeln!(
-            out,
-            "{} of data in a budget of {}, with the {backend} backend; medians of {} rounds\n",
-            Readable(data_bytes),
-            Readable(budget_bytes),
-            arguments.rounds
-        )?;
-        writeln!(
-            out,
-            "{}",
-            row([
-                "workload",
-                "measured",
-                "disk's limit",
-                "ratio (spread)",
-                "peak",
-                "read",
-                "written"
-            ]
-            .map(str::to_owned))
-        )?;
-    }
-    let (ledger, mut outcomes) = (Ledger::join(&tree, budget_bytes).map_err(failed)?, Vec::new());
-    for &workload in
-        if arguments.workloads.is_empty() { &Workload::ALL[..] } else { &arguments.workloads }
+    let (backend, budget_bytes) = (choose_backend(&config)?.name(), config.budget_bytes);
+    let (data_bytes, rounds) =
+        (budget_bytes.saturating_mul(arguments.times), arguments.rounds.into());
+    let workloads =
+        if arguments.workloads.is_empty() { &Workload::ALL[..] } else { &arguments.workloads };
+    let failed = |error: &dyn std::fmt::Display| format!("the benchmark failed: {error}");
+    let pages = workloads.iter().any(|workload| matches!(workload.job, Job::Paging(_)));
+    let bench = pages.then(|| Bench::prepare(&config, data_bytes, rounds)).transpose();
+    let mut series =
+        Series { bench: bench.map_err(|error| failed(&error))?, config, data_bytes, rounds };
+    let allocates = |workload: &Workload| matches!(workload.job, Job::Fitting(program) if program != Program::Nothing);
+    if let Some(reason) =
+        workloads.iter().any(allocates).then(pagewell_bench::lack_of_mimalloc).flatten()
     {
-        let mut worker = Command::new(std::env::current_exe()?);
-        worker.args([
-            "bench-worker",
-            workload.name(),
-            &budget_bytes.to_string(),
-            &data_bytes.to_string(),
-        ]);
-        for (name, value) in &variables {
-            worker.env_remove(name).envs(value.as_ref().map(|value| (name, value)));
-        }
-        let outcome = bench.run(workload, worker, &ledger).map_err(failed)?;
-        if !arguments.json {
-            writeln!(out, "{}", row(cells(&outcome)))?;
-        }
-        outcomes.push(outcome);
+        warn(format_args!("mimalloc is left out, since {reason}"));
     }
-    ledger.leave();
+    if !arguments.json {
+        let (data, budget) = (Readable(data_bytes), Readable(budget_bytes));
+        let sizes =
+            if pages { format!("; {data} of data in a budget of {budget}") } else { String::new() };
+        writeln!(out, "Medians of {rounds} rounds with the {backend} backend{sizes}\n")?;
+        writeln!(out, "{}", row(HEADINGS.map(str::to_owned)))?;
+    }
+    let mut outcomes = Vec::new();
+    for &workload in workloads {
+        for outcome in series.measure(workload).map_err(|error| failed(&error))? {
+            if !arguments.json {
+                writeln!(out, "{}", row(cells(&outcome)))?;
+            }
+            outcomes.push(outcome);
+        }
+    }
     if arguments.json {
-        let report = serde_json::json!({"backend": backend, "budget_bytes": budget_bytes, "data_bytes": data_bytes, "rounds": arguments.rounds, "workloads": outcomes});
+        let report = serde_json::json!({"backend": backend, "budget_bytes": budget_bytes, "data_bytes": data_bytes, "rounds": rounds, "workloads": outcomes});
         writeln!(out, "{report}")?;
     }
     Ok(0)
@@ -136,7 +184,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
 
 fn list(json: bool) -> io::Result<()> {
     if json {
-        let entry = |workload: Workload| serde_json::json!({"name": workload.name(), "description": workload.description()});
+        let entry = |workload: Workload| serde_json::json!({"name": workload.name, "description": workload.description});
         return writeln!(
             io::stdout(),
             "{}",
@@ -144,27 +192,51 @@ fn list(json: bool) -> io::Result<()> {
         );
     }
     Workload::ALL.into_iter().try_for_each(|workload| {
-        writeln!(io::stdout(), "{:<13} {}", workload.name(), workload.description())
+        writeln!(io::stdout(), "{:<16} {}", workload.name, workload.description)
     })
 }
 
-fn cells(outcome: &Outcome) -> [String; 7] {
+const HEADINGS: [&str; 9] = [
+    "workload",
+    "against",
+    "measured",
+    "baseline",
+    "ratio (spread)",
+    "peak",
+    "its peak",
+    "read",
+    "written",
+];
+
+fn cells(outcome: &Outcome) -> [String; 9] {
     let figure = |value: f64| match outcome.unit {
         Unit::BytesPerSecond => format!("{:.2} GB/s", value / 1e9),
+        Unit::MissesPerSecond => format!("{value:.0}/s"),
         Unit::SecondsPerMiss => format!("{:.0} µs/miss", value * 1e6),
+        Unit::Seconds => format!("{:.1} ms", value * 1e3),
     };
+    let size =
+        |bytes: Option<u64>| bytes.map(|bytes| Readable(bytes).to_string()).unwrap_or_default();
+    let traffic = |bytes: Option<Spread>| size(bytes.map(|bytes| bytes.median as u64));
     let ratio = outcome.ratio;
     [
         outcome.name.to_owned(),
+        outcome.against.to_owned(),
         figure(outcome.measured.median),
-        figure(outcome.limit.median),
+        figure(outcome.baseline.median),
         format!("{:.2} ({:.2}-{:.2})", ratio.median, ratio.least, ratio.most),
-        Readable(outcome.peak_resident_bytes).to_string(),
-        Readable(outcome.read_bytes.median as u64).to_string(),
-        Readable(outcome.written_bytes.median as u64).to_string(),
+        size(outcome.peak_resident_bytes),
+        size(outcome.baseline_peak_resident_bytes),
+        traffic(outcome.read_bytes),
+        traffic(outcome.written_bytes),
     ]
 }
 
-fn row([name, measured, limit, ratio, peak, read, written]: [String; 7]) -> String {
-    format!("{name:<13}{measured:>12}{limit:>14}{ratio:>19}{peak:>11}{read:>11}{written:>11}")
+fn row(
+    [name, against, measured, baseline, ratio, peak, its_peak, read, written]: [String; 9],
+) -> String {
+    let line = format!(
+        "{name:<16}{against:<8}{measured:>12}{baseline:>12}{ratio:>18}{peak:>11}{its_peak:>11}{read:>11}{written:>11}"
+    );
+    line.trim_end().to_owned()
 }

@@ -31,7 +31,7 @@ enum Command {
     Run(run::Arguments),
     /// Say what this host allows, and what would allow more
     Doctor(doctor::Arguments),
-    /// Measure workloads, each beside the disk's own limit
+    /// Measure workloads, each beside its baselines
     Bench(bench::Arguments),
     #[command(hide = true)]
     BenchWorker(bench::WorkerArguments),

@@ -14,10 +14,10 @@ use pagewell_store::spill::create_file;
 use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PAGE_BYTES};
 
 use crate::data::word;
-use crate::workload::RANDOM_ACCESSES;
+use crate::worker::{RANDOM_ACCESSES, THREAD_ACCESSES, THREADS};
 
 /// The reads of 2 MiB that a stream keeps in flight.
-const DEPTH: usize = 16;
+const STREAM_DEPTH: usize = 16;
 
 /// Unnamed files in the spill folders, as large between them as the workload's data.
 pub struct Baseline {
@@ -33,7 +33,7 @@ impl Baseline {
         let files = folders
             .iter()
             .map(|folder| create_file(folder).map(File::from).map_err(io::Error::other));
-        let memory = Memory::map(DEPTH * CHUNK_BYTES, CHUNK_BYTES)?;
+        let memory = Memory::map(STREAM_DEPTH * CHUNK_BYTES, CHUNK_BYTES)?;
         memory.advise(Advice::LinuxHugepage);
         let spawn = |_, work| std::thread::Builder::new().spawn(work).map(drop);
         let mut baseline = Self {
@@ -66,6 +66,24 @@ impl Baseline {
 
     /// Reads it all, and returns the bytes per second.
     pub fn stream(&mut self) -> io::Result<f64> {
+        let parts: Vec<_> = (0..self.chunks).map(|chunk| (chunk, 0)).collect();
+        Ok(self.read_all(&parts, CHUNK_BYTES, STREAM_DEPTH)? * CHUNK_BYTES as f64)
+    }
+
+    /// The random pages that it reads in a second, with one in flight for each thread of a worker.
+    pub fn random_rate(&mut self) -> io::Result<f64> {
+        let anywhere = |_| (self.random.usize(..self.chunks), self.random.usize(..CHUNK_PAGES));
+        let parts: Vec<_> = (0..THREADS * THREAD_ACCESSES).map(anywhere).collect();
+        self.read_all(&parts, PAGE_BYTES, THREADS)
+    }
+
+    /// Reads `bytes` from each chunk and page of `parts`, `depth` at a time. Returns the reads per second.
+    fn read_all(
+        &mut self,
+        parts: &[(usize, usize)],
+        bytes: usize,
+        depth: usize,
+    ) -> io::Result<f64> {
         let start = Instant::now();
         let mut failure = Ok(());
         let mut wait = |disk: &mut Disk<usize>| -> io::Result<Option<usize>> {
@@ -73,18 +91,22 @@ impl Baseline {
             failure = failure.and(finished.map_or(Ok(()), |(_, result)| result));
             Ok(finished.map(|(buffer, _)| buffer))
         };
-        for chunk in 0..self.chunks {
-            let buffer = if chunk < DEPTH {
-                chunk
+        for (index, &(chunk, page)) in parts.iter().enumerate() {
+            let buffer = if index < depth {
+                index
             } else {
                 wait(&mut self.disk)?.expect("reads are in flight")
             };
             let (file, offset) = Self::locate(&self.files, chunk);
-            let action = Action::Read(self.buffers[buffer * CHUNK_BYTES..].as_mut_ptr() as usize);
+            let action =
+                Action::Read(self.buffers[buffer * bytes..][..bytes].as_mut_ptr() as usize);
             let request = Request {
                 action,
-                location: Location { file: file.as_raw_fd(), offset },
-                bytes: CHUNK_BYTES,
+                location: Location {
+                    file: file.as_raw_fd(),
+                    offset: offset + (page * PAGE_BYTES) as u64,
+                },
+                bytes,
             };
             // SAFETY: each buffer has one read at a time, and is not looked at until all are done.
             unsafe { self.disk.submit(request, buffer, false) };
@@ -92,7 +114,7 @@ impl Baseline {
         }
         while wait(&mut self.disk)?.is_some() {}
         failure?;
-        Ok((self.chunks * CHUNK_BYTES) as f64 / start.elapsed().as_secs_f64())
+        Ok(parts.len() as f64 / start.elapsed().as_secs_f64())
     }
 
     /// The seconds of one read of a random page, and if it `writes`, of one write as well.
