@@ -89,6 +89,30 @@ impl Cache {
         Some(unsafe { stack.objects.add(stack.count as usize).read() })
     }
 
+    /// The number of the kind of page that `pointer` lies in, if that is in the region.
+    ///
+    /// # Safety
+    ///
+    /// If it is, it is allocated.
+    #[inline(always)]
+    unsafe fn kind_of(&self, pointer: *mut u8) -> Option<u8> {
+        let offset = (pointer as usize).wrapping_sub(self.region.address);
+        // SAFETY: the directory is open for every page that was ever allocated.
+        (offset < self.region.bytes)
+            .then(|| unsafe { &*self.kinds.add(offset / PAGE_BYTES) }.load(Relaxed))
+    }
+
+    /// The class of an allocation, if it is a small one.
+    ///
+    /// # Safety
+    ///
+    /// If `pointer` lies in the region, it is allocated.
+    #[inline(always)]
+    pub unsafe fn class_of(&self, pointer: *mut u8) -> Option<Class> {
+        // SAFETY: the caller vouches for the pointer.
+        Class::numbered(unsafe { self.kind_of(pointer) }?)
+    }
+
     /// Keeps an allocation if it is a small one and there is room.
     ///
     /// # Safety
@@ -96,12 +120,8 @@ impl Cache {
     /// If `pointer` lies in the region, it is allocated and no longer used.
     #[inline(always)]
     pub unsafe fn push(&mut self, pointer: *mut u8) -> bool {
-        let offset = (pointer as usize).wrapping_sub(self.region.address);
-        if offset >= self.region.bytes {
-            return false;
-        }
-        // SAFETY: the directory is open for every page that was ever allocated.
-        let kind = unsafe { &*self.kinds.add(offset / PAGE_BYTES) }.load(Relaxed);
+        // SAFETY: the caller vouches for the pointer.
+        let Some(kind) = (unsafe { self.kind_of(pointer) }) else { return false };
         let stack = &mut self.stacks[usize::from(kind) % KINDS];
         let count = stack.count;
         if count >= stack.capacity.into() {
@@ -127,6 +147,9 @@ impl Cache {
             let count = self.arena.lock(self.heap).take(class, self.heap.space_of(class), slots);
             slots.copy_within(slots.len() - count.., 0);
             stack.count = count as u32;
+            if let Some(&first) = slots[..count].last() {
+                self.heap.pager.note_allocation(first, class.bytes(), count * class.bytes());
+            }
         }
         self.pop(class)
     }

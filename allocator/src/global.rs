@@ -2,7 +2,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-use pagewell_pager::config::{ConfigError, Setting, Settings};
+use pagewell_pager::config::{Compression, ConfigError, Setting, Settings};
 
 use crate::{Backend, Policy, raw};
 
@@ -30,6 +30,7 @@ pub struct Allocator {
     spill_limit: Option<&'static str>,
     backend: Backend,
     policy: Policy,
+    compression: Compression,
     stats: Option<&'static str>,
 }
 
@@ -42,6 +43,7 @@ impl Allocator {
             spill_limit: None,
             backend: Backend::Auto,
             policy: Policy::Cost,
+            compression: Compression::Auto,
             stats: None,
         }
     }
@@ -77,6 +79,11 @@ impl Allocator {
         Self { policy, ..self }
     }
 
+    /// Whether evicted pages are kept compressed in memory too (`PAGEWELL_COMPRESS`).
+    pub const fn compress(self, compression: Compression) -> Self {
+        Self { compression, ..self }
+    }
+
     /// A file that gets the [statistics](crate::Stats) as JSON at exit (`PAGEWELL_STATS`).
     pub const fn stats(self, file: &'static str) -> Self {
         Self { stats: Some(file), ..self }
@@ -84,11 +91,12 @@ impl Allocator {
 
     pub(crate) fn settings(&self) -> Result<Settings, ConfigError> {
         let spill_dirs = self.spill_dirs.iter().map(Into::into).collect();
-        let Self { backend, policy, .. } = *self;
+        let Self { backend, policy, compression, .. } = *self;
         let mut settings = Settings {
             spill_dirs,
             backend,
             policy,
+            compression,
             stats: self.stats.map(Into::into),
             ..Settings::default()
         };

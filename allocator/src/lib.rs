@@ -28,7 +28,7 @@ mod thread;
 /// The collections that allocate in a [`Set`], and the trait that it implements.
 pub use allocator_api2;
 pub use global::Allocator;
-pub use pagewell_pager::config::Backend;
+pub use pagewell_pager::config::{Backend, Compression};
 pub use pagewell_pager::{Mode as Policy, Pattern, Stats};
 pub use set::{Set, SetError};
 

@@ -136,7 +136,14 @@ unsafe extern "C" fn free_slowly(pointer: *mut u8) {
 /// # Safety
 ///
 /// `pointer` came from here, and has not been freed.
+#[inline]
 pub unsafe fn usable_bytes(pointer: *mut u8) -> usize {
+    if let Role::Cached(cache) = role()
+// SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
+&& let Some(class) = unsafe { cache.as_ref().class_of(pointer) }
+    {
+        return class.bytes();
+    }
     match Pinned::owning(pointer) {
         // SAFETY: the caller vouches for the pointer.
         Some(pinned) => unsafe { pinned.usable_bytes(pointer) },
@@ -157,7 +164,14 @@ pub unsafe extern "C" fn reallocate(
     bytes: usize,
     align: usize,
 ) -> *mut u8 {
-    if Pinned::owning(pointer).is_none() {
+    if let Role::Cached(cache) = role()
+// SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
+&& let Some(class) = unsafe { cache.as_ref().class_of(pointer) }
+    {
+        if class.suits(bytes) {
+            return pointer;
+        }
+    } else if Pinned::owning(pointer).is_none() {
         let _books = Books::enter();
         start_if_due(bytes);
         if let Some(resized) = heap().resize(pointer, bytes, align, None) {

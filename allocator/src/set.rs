@@ -11,10 +11,12 @@ use pagewell_pager::{Attributes, Lifetime, Page, Span};
 
 use crate::Pattern;
 use crate::heap::Heap;
+use pagewell_pager::SetId;
+
 use crate::heap::arena::Arena;
 use crate::heap::class::Class;
 use crate::heap::directory::Kind;
-use crate::heap::large::DECLARED_SETS;
+
 use crate::heap::space::Space;
 use crate::locks::lock;
 use crate::start::heap;
@@ -32,7 +34,7 @@ const SEQUENTIAL_PAGE_ORDER: u8 = 2;
 #[non_exhaustive]
 pub enum SetError {
     /// A process has at most 957 sets at a time.
-    #[error("there are {} sets already: end one first", DECLARED_SETS.len())]
+    #[error("there are {} sets already: end one first", SetId::DECLARED.len())]
     TooMany,
     /// Pinned sets hold at most half of the budget between them.
     #[error("pinned sets would hold more than half of the budget: unpin one, or raise the budget")]
@@ -115,7 +117,7 @@ impl Set {
         drop(std::hint::black_box(Box::new(0u8)));
         crate::start::start(&crate::Allocator::new());
         let _books = Books::enter();
-        let space = Space::new(heap().join_set(DECLARED_SETS, 1).ok_or(SetError::TooMany)?);
+        let space = Space::new(heap().join_set(SetId::DECLARED, 1).ok_or(SetError::TooMany)?);
         Ok(Self(Box::new(Inner { arena: Arena::new(u8::MAX), space, state: Mutex::default() })))
     }
 

@@ -1,6 +1,6 @@
 //! Data that does not compress, and whose every word can be checked.
 
-use std::ops::Range;
+use std::ops::{Deref, Range};
 
 /// The words of a line are those of one random pattern, each changed by the line's own random mask.
 /// So checking them takes no longer than reading them.
@@ -30,8 +30,8 @@ pub fn word(seed: u64, index: usize) -> u64 {
 }
 
 /// An array whose words follow from their index and its seed.
-pub struct Data {
-    pub words: Vec<u64>,
+pub struct Data<Words = Vec<u64>> {
+    pub words: Words,
     seed: u64,
 }
 
@@ -39,11 +39,23 @@ pub struct Data {
 #[derive(Debug)]
 pub struct Wrong;
 
+impl From<Wrong> for std::io::Error {
+    fn from(Wrong: Wrong) -> Self {
+        Self::other("a word came back wrong")
+    }
+}
+
 impl Data {
     /// Fills an array from the plain heap.
     pub fn new(bytes: u64, seed: u64) -> Self {
         let length = (bytes as usize / size_of::<u64>()).next_multiple_of(LINE_WORDS);
         Self { words: (0..length).map(|index| word(seed, index)).collect(), seed }
+    }
+}
+
+impl<Words: Deref<Target = [u64]>> Data<Words> {
+    pub fn over(words: Words, seed: u64) -> Self {
+        Self { words, seed }
     }
 
     pub fn lines(&self) -> Range<usize> {
@@ -59,7 +71,10 @@ impl Data {
     }
 
     pub fn check_random(&self, random: &mut fastrand::Rng) -> Result<(), Wrong> {
-        let index = random.usize(..self.words.len());
+        self.check_word(random.usize(..self.words.len()))
+    }
+
+    pub fn check_word(&self, index: usize) -> Result<(), Wrong> {
         (self.words[index] == word(self.seed, index)).then_some(()).ok_or(Wrong)
     }
 }

@@ -5,15 +5,18 @@
 mod data;
 mod disk;
 mod handoff;
+mod mapped;
 mod outcome;
 mod paging;
 mod programs;
+mod replay;
 mod worker;
 mod workload;
 
 pub use handoff::hand_off;
 pub use outcome::{Outcome, Spread, Unit};
-pub use paging::Bench;
+pub use paging::{Bench, beyond_ram};
 pub use programs::{compare, lack_of_mimalloc};
+pub use replay::replay;
 pub use worker::serve;
-pub use workload::{Access, Job, Program, Workload};
+pub use workload::{Access, Algorithm, Job, Program, Workload};

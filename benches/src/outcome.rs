@@ -38,6 +38,10 @@ pub enum Unit {
     SecondsPerMiss,
     /// Less is better.
     Seconds,
+    /// Less is better.
+    SecondsPerAccess,
+    /// Read and written. Less is better.
+    Pages,
 }
 
 /// The result of one workload beside one baseline.

@@ -1,15 +1,17 @@
 //! Runs a worker that pages and its baseline in turns.
 
 use std::io::{self, BufRead, BufReader, Write};
+use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use pagewell_pager::config::{Config, Readable};
-use pagewell_pager::{Ledger, Mode, Tree, named_bytes};
+use pagewell_pager::{Advice, Ledger, Mode, PAGE_BYTES, Tree, named_bytes};
 use pagewell_store::spill::usable_bytes;
 
 use crate::disk::Baseline;
+use crate::mapped::Mappable;
 use crate::outcome::{Outcome, Spread, Unit};
-use crate::worker::PREPARE;
+use crate::worker::{PREPARE, RANDOM_ACCESSES};
 use crate::workload::Access;
 
 /// Rounds that are not counted, in which the pager learns the workload.
@@ -26,6 +28,7 @@ struct Worker {
 }
 
 struct Round {
+    preparing_seconds: f64,
     seconds: f64,
     misses: f64,
     read_bytes: f64,
@@ -53,10 +56,11 @@ impl Worker {
     }
 
     fn round(&mut self) -> io::Result<Round> {
-        self.ask(PREPARE)?;
+        let preparing_seconds = self.ask(PREPARE)?;
         let before = self.ledger.stats("", 0);
         let (seconds, after) = (self.ask("")?, self.ledger.stats("", 0));
         Ok(Round {
+            preparing_seconds,
             seconds,
             misses: (after.misses - before.misses) as f64,
             read_bytes: (after.read_bytes - before.read_bytes) as f64,
@@ -80,6 +84,60 @@ impl Drop for Worker {
     }
 }
 
+fn check_room(folders: &[PathBuf], bytes: u64, advice: &str) -> io::Result<()> {
+    let needed = bytes / folders.len() as u64;
+    for folder in folders {
+        if usable_bytes(folder)? < needed {
+            return Err(io::Error::other(format!(
+                "it needs {} free in {folder:?}: {advice}",
+                Readable(needed)
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Measures a worker with `data_bytes`, and then the kernel's mapping of as large a file. They do not
+/// take turns, since each needs all the memory.
+pub fn beyond_ram(
+    name: &'static str,
+    config: &Config,
+    data_bytes: u64,
+    rounds: usize,
+    launch: Launch,
+) -> io::Result<Vec<Outcome>> {
+    check_room(&config.spill_dirs[..1], data_bytes, "choose another disk")?;
+    let mut worker = Worker::start(config, launch)?;
+    let own =
+        (0..rounds).map(|_| worker.round().map(|round| [round.preparing_seconds, round.seconds]));
+    let (own, peak_resident_bytes) =
+        (own.collect::<io::Result<Vec<_>>>()?, worker.peak_resident_bytes());
+    drop(worker);
+    let mappable = Mappable::create(&config.spill_dirs[0], data_bytes)?;
+    let plain = mappable.measure([&[], &[]], rounds)?;
+    let small = mappable.measure([&[Advice::Sequential], &[Advice::Random]], rounds)?;
+    let huge = mappable
+        .measure([&[Advice::Sequential, Advice::LinuxHugepage], &[Advice::Random]], rounds)?;
+    let mut outcomes = Vec::new();
+    for (phase, unit) in [Unit::BytesPerSecond, Unit::SecondsPerAccess].into_iter().enumerate() {
+        let figure = |round: &[f64; 2]| {
+            [data_bytes as f64 / round[0], round[1] / RANDOM_ACCESSES as f64][phase]
+        };
+        let seconds =
+            |rounds: &[[f64; 2]]| Spread::of(rounds.iter().map(|round| round[phase])).median;
+        let advised = if seconds(&small) < seconds(&huge) { &small } else { &huge };
+        for (against, theirs) in [("mmap", &plain), ("madvise", advised)] {
+            let figures: Vec<_> =
+                own.iter().zip(theirs).map(|(own, theirs)| [own, theirs].map(figure)).collect();
+            outcomes.push(Outcome {
+                peak_resident_bytes,
+                ..Outcome::new(name, against, unit, &figures)
+            });
+        }
+    }
+    Ok(outcomes)
+}
+
 /// The sizes of a run, and its baseline's files.
 pub struct Bench {
     config: Config,
@@ -92,16 +150,8 @@ impl Bench {
     /// Writes the baseline's files, after checking that they and the spill files fit.
     pub fn prepare(config: &Config, data_bytes: u64, rounds: usize) -> io::Result<Self> {
         assert!(data_bytes > config.budget_bytes && rounds > 0);
-        let needed = data_bytes.saturating_mul(2).saturating_add(config.budget_bytes)
-            / config.spill_dirs.len() as u64;
-        for folder in &config.spill_dirs {
-            if usable_bytes(folder)? < needed {
-                return Err(io::Error::other(format!(
-                    "it needs {} free in {folder:?}: lower --memory or --times",
-                    Readable(needed)
-                )));
-            }
-        }
+        let needed = data_bytes.saturating_mul(2).saturating_add(config.budget_bytes);
+        check_room(&config.spill_dirs, needed, "lower --memory or --times")?;
         let disk = Baseline::create(&config.spill_dirs, data_bytes)?;
         Ok(Self { config: config.clone(), data_bytes, rounds, disk })
     }
@@ -120,9 +170,12 @@ impl Bench {
         let array_bytes = access.array_bytes(self.config.budget_bytes, self.data_bytes) as f64;
         let figure = |round: &Round| match access.unit() {
             Unit::BytesPerSecond => array_bytes / round.seconds,
+            // What is read ahead of a walk brings no fault.
+            _ if access == Access::StridedRead => {
+                round.read_bytes / PAGE_BYTES as f64 / round.seconds
+            }
             Unit::MissesPerSecond => round.misses / round.seconds,
-            Unit::SecondsPerMiss => round.seconds / round.misses,
-            Unit::Seconds => round.seconds,
+            _ => round.seconds / round.misses,
         };
         let (mut rounds, mut figures) = (Vec::new(), Vec::new());
         for _ in 0..self.rounds {
@@ -156,9 +209,7 @@ impl Bench {
                 Ok(self.disk.stream()? / (1.0 - kept_bytes as f64 / self.data_bytes as f64))
             }
             Unit::MissesPerSecond => self.disk.random_rate(),
-            Unit::SecondsPerMiss | Unit::Seconds => {
-                self.disk.random_access(access == Access::RandomWrite)
-            }
+            _ => self.disk.random_access(access == Access::RandomWrite),
         }
     }
 }

@@ -18,6 +18,9 @@ pub(crate) const THREAD_ACCESSES: usize = 2_000;
 pub(crate) const PREPARE: &str = "prepare";
 const PAGE_WORDS: usize = PAGE_BYTES / size_of::<u64>();
 
+/// A strided read goes down a column of a matrix with rows of this length.
+const ROW_WORDS: usize = 12_500;
+
 /// The worker's side: answers each line of `requests` with the seconds that it took.
 pub fn serve(
     access: Access,
@@ -41,7 +44,7 @@ pub fn serve(
             _ if is_preparation => Ok(()),
             _ => state.round(access),
         };
-        result.map_err(|Wrong| io::Error::other("a word came back wrong"))?;
+        result?;
         writeln!(replies, "{}", start.elapsed().as_secs_f64())?;
         replies.flush()?;
     }
@@ -70,6 +73,12 @@ impl State {
             }),
             Access::RandomRead | Access::ReadAfterScan => {
                 (0..RANDOM_ACCESSES).try_for_each(|_| array.check_random(random))
+            }
+            Access::StridedRead => {
+                let first = random.usize(..ROW_WORDS);
+                (first..array.words.len())
+                    .step_by(ROW_WORDS)
+                    .try_for_each(|index| array.check_word(index))
             }
             Access::ThreadedRead => thread::scope(|scope| {
                 let array = &*array;

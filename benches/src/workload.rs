@@ -13,7 +13,20 @@ pub enum Access {
     RandomRead,
     ReadAfterScan,
     ThreadedRead,
+    StridedRead,
     RandomWrite,
+}
+
+/// What a trace is recorded from. [`Workload::ALL`] describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Algorithm {
+    Rescan,
+    Sort,
+    Join,
+    GroupBy,
+    Search,
+    KMeans,
 }
 
 /// A program that fits its budget. [`Workload::ALL`] describes each.
@@ -35,6 +48,10 @@ pub enum Job {
     Paging(Access),
     /// A program that does not.
     Fitting(Program),
+    /// The policy, on a trace.
+    Replay(Algorithm),
+    /// A worker with more data than the machine has memory. It runs only when it is named.
+    BeyondRam,
 }
 
 /// What `pagewell bench` can run.
@@ -56,9 +73,13 @@ const fn fitting(name: &'static str, program: Program, description: &'static str
     Workload { name, job: Job::Fitting(program), description }
 }
 
+const fn replay(name: &'static str, algorithm: Algorithm, description: &'static str) -> Workload {
+    Workload { name, job: Job::Replay(algorithm), description }
+}
+
 impl Workload {
     /// Every workload.
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 22] = [
         paging("scan", Access::Scan, "reads an array in order, against the disk's streaming rate"),
         paging("backward-scan", Access::BackwardScan, "reads it from its end, against the same"),
         paging(
@@ -87,6 +108,11 @@ impl Workload {
             "the same on 16 threads, against 16 direct reads at a time",
         ),
         paging(
+            "strided-read",
+            Access::StridedRead,
+            "reads down a column of a matrix, against the same",
+        ),
+        paging(
             "random-write",
             Access::RandomWrite,
             "changes random words, against one direct 16 KiB read and write for each miss",
@@ -105,6 +131,21 @@ impl Workload {
         fitting("compiler", Program::Compiler, "compiles C++ templates, against the same"),
         fitting("handoff", Program::Handoff, "threads free each other's blocks, against the same"),
         fitting("start-up", Program::Nothing, "runs `true`, against `env true`"),
+        replay(
+            "replay-rescan",
+            Algorithm::Rescan,
+            "counts the I/O of a trace of a loop, against LRU, MRU, DBMIN and Belady",
+        ),
+        replay("replay-sort", Algorithm::Sort, "the same for a merge sort"),
+        replay("replay-join", Algorithm::Join, "the same for scans that probe a hash table"),
+        replay("replay-group-by", Algorithm::GroupBy, "the same for a grouping by skewed keys"),
+        replay("replay-search", Algorithm::Search, "the same for breadth-first searches"),
+        replay("replay-k-means", Algorithm::KMeans, "the same for k-means"),
+        Self {
+            name: "beyond-ram",
+            job: Job::BeyondRam,
+            description: "scans and reads more data than the machine has memory, against a mapped file; only if named",
+        },
     ];
 }
 
@@ -123,7 +164,7 @@ impl Access {
         match self {
             Self::Scan | Self::BackwardScan | Self::Rescan | Self::HotTable => Unit::BytesPerSecond,
             Self::RandomRead | Self::ReadAfterScan | Self::RandomWrite => Unit::SecondsPerMiss,
-            Self::ThreadedRead => Unit::MissesPerSecond,
+            Self::ThreadedRead | Self::StridedRead => Unit::MissesPerSecond,
         }
     }
 }

@@ -121,12 +121,12 @@ impl Setup {
             Means::Uffd(uffd, device, spill) => Running::Uffd(leak(engine::Engine::new(
                 self.kernel(uffd, device)?,
                 share(),
-                &link.region,
+                link,
                 spill,
                 config,
             )?)),
             Means::File(senses, files) => {
-                Running::File(leak(file::Engine::new(share(), senses, &link.region, files, config)))
+                Running::File(leak(file::Engine::new(share(), senses, link, files, config)))
             }
         })
     }

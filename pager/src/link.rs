@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 use std::io;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use pagewell_store::PAGE_BYTES;
 
 use crate::config::machine_bytes;
 use crate::mailbox::Mailbox;
+use crate::observe::journal::Journal;
 use crate::region::Region;
 
 /// How often a handler does the work that is not urgent.
@@ -18,6 +20,8 @@ pub struct Link {
     pub region: Region,
     pub mailbox: Mailbox,
     pub vitals: Vitals,
+    /// It is there under a profiler.
+    pub journal: OnceLock<Journal>,
     /// How many more pages could be held, as the handler last saw it.
     pub room_pages: AtomicUsize,
 }
@@ -48,6 +52,7 @@ impl Link {
             region: Region::reserve()?,
             mailbox: Mailbox::new()?,
             vitals: Vitals::default(),
+            journal: OnceLock::new(),
             room_pages: AtomicUsize::new(machine_pages()),
         })
     }

@@ -14,6 +14,7 @@ use crate::launch::{Setup, StartError};
 use crate::ledger::{Ledger, Tree};
 use crate::link::{Link, machine_pages};
 use crate::mailbox::{Reply, Request};
+use crate::observe::journal::Journal;
 use crate::policy::{Attributes, SetId};
 use crate::stats::Stats;
 use crate::sys::memory::{Advice, Memory};
@@ -74,6 +75,10 @@ impl Pager {
         threads: Threads,
     ) -> Result<(), StartError> {
         assert!(self.setup.get().is_none(), "a pager starts once");
+        if let Some(Ok(journal)) = tree.as_ref().filter(|tree| tree.is_recorded).map(Journal::join)
+        {
+            self.link.journal.get_or_init(|| journal);
+        }
         // Without the file, as for another user, the budget is that of this process and its forks.
         let ledger = tree.and_then(|tree| Ledger::join(&tree, config.budget_bytes).ok());
         let ledger = ledger.map_or_else(Ledger::private, Ok).inspect_err(|_| self.turn_off())?;
@@ -236,6 +241,14 @@ impl Pager {
     /// Says that the kernel may go on reading pages without having pinned them, as after `vmsplice`.
     pub fn lend_pages(&self) {
         self.link.region.has_lent_pages.store(true, Release);
+    }
+
+    /// Tells a profiler, if there is one, of an allocation that stands for `weight` bytes.
+    #[inline]
+    pub fn note_allocation(&self, pointer: *mut u8, bytes: usize, weight: usize) {
+        if let Some(journal) = self.link.journal.get() {
+            journal.sample(pointer as usize, bytes, weight);
+        }
     }
 
     /// Discards all released pages now.

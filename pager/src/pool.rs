@@ -48,9 +48,14 @@ impl Frame {
 
     /// Its page at `index`. No read from the disk may be filling it.
     pub fn page(&mut self, index: usize) -> &mut [u8] {
-        let page = self.memory().part(index * PAGE_BYTES, PAGE_BYTES);
+        &mut self.bytes()[index * PAGE_BYTES..][..PAGE_BYTES]
+    }
+
+    /// All of it, on the same terms.
+    pub fn bytes(&mut self) -> &mut [u8] {
+        let memory = self.memory();
         // SAFETY: the pool is never unmapped, and these addresses belong to this frame alone.
-        unsafe { std::slice::from_raw_parts_mut(page.pointer(), page.bytes) }
+        unsafe { std::slice::from_raw_parts_mut(memory.pointer(), memory.bytes) }
     }
 
     fn discard(&self) {

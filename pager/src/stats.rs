@@ -14,7 +14,7 @@ use rustix::stdio::{stderr, stdout};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// `uffd`, or `none` if the program runs without a budget.
+    /// `uffd`, `file`, or `none` if the program runs without a budget.
     pub backend: &'static str,
     /// The budget.
     pub budget_bytes: u64,
@@ -30,6 +30,8 @@ pub struct Stats {
     pub read_bytes: u64,
     /// What was written to them.
     pub written_bytes: u64,
+    /// What came back from the compressed tier instead of the disk.
+    pub decompressed_bytes: u64,
 }
 
 /// Opens the file for the statistics, at a descriptor that is not a standard stream's.
@@ -58,11 +60,13 @@ pub fn write_json(stats: &Stats, mut file: impl Write) -> io::Result<()> {
         misses,
         read_bytes,
         written_bytes,
+        decompressed_bytes,
     } = stats;
     let line = format!(
         "{{\"backend\": \"{backend}\", \"budget_bytes\": {budget_bytes}, \
          \"peak_resident_bytes\": {peak_resident_bytes}, \"faults\": {faults}, \"misses\": {misses}, \
-         \"read_bytes\": {read_bytes}, \"written_bytes\": {written_bytes}}}\n"
+         \"read_bytes\": {read_bytes}, \"written_bytes\": {written_bytes}, \
+         \"decompressed_bytes\": {decompressed_bytes}}}\n"
     );
     file.write_all(line.as_bytes())
 }

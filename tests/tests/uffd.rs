@@ -7,7 +7,7 @@ mod product;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use product::harness::{Job, MIB, PAGEMAP_SCAN, PLAIN, both, pagewell, program, run};
+use product::harness::{Job, MIB, PAGEMAP_SCAN, PLAIN, both, linked, pagewell, program, run};
 
 const BACKEND: &str = "uffd";
 const UFFDIO_WRITEPROTECT: u32 = 0xc018_aa06;
@@ -76,5 +76,31 @@ fn paging_needs_no_proc() {
     for scenario in ["model", "fork"] {
         let job = Job::after_mounting("mount -t tmpfs none /proc").args([program()]);
         job.args(["run", "--memory", "40M", "--", PLAIN, scenario]).finish().passed().within(40);
+    }
+}
+
+#[test]
+fn a_walk_down_a_column_is_read_ahead() {
+    require!(paging);
+    linked("column").finish().passed().within(48);
+}
+
+#[test]
+fn compressed_pages_come_back_right_and_count_against_the_budget() {
+    require!(paging);
+    let traffic = |setting: &str, scenario| {
+        let job = run(&format!("--memory 32M --compress {setting} --stats -"), scenario);
+        let stats = job.finish().quietly().within(32).json();
+        assert!(stats["peak_resident_bytes"].as_u64() < Some(40 * MIB), "{stats}");
+        ["read_bytes", "decompressed_bytes"].map(|name| stats[name].as_u64().unwrap())
+    };
+    let ([read_with, unpacked], [read_without, none]) =
+        (traffic("on", "compressible"), traffic("off", "compressible"));
+    assert!(
+        none == 0 && unpacked > 100 * MIB && read_with < read_without / 4 * 3,
+        "{read_with} {unpacked} {read_without}"
+    );
+    for scenario in ["model", "writers"] {
+        run("--memory 40M --compress on", scenario).finish().passed().within(40);
     }
 }

@@ -102,6 +102,11 @@ impl Class {
     pub fn bytes(self) -> usize {
         self.shape().bytes as usize
     }
+
+    /// Whether an object can take this new size, and wastes little then.
+    pub fn suits(self, bytes: usize) -> bool {
+        (self.bytes() / 2..=self.bytes()).contains(&bytes)
+    }
 }
 
 impl Shape {

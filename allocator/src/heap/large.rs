@@ -11,11 +11,6 @@ use crate::locks::lock_shielded;
 
 /// The least size of a large block.
 pub const LEAST_LARGE_BYTES: usize = 2 * CHUNK_BYTES;
-/// Each large block is a locality set. Beyond this many at once, they share.
-const LARGE_SETS: Range<usize> = GROUPS..GROUPS + 64;
-/// The sets that a program can make.
-pub const DECLARED_SETS: Range<usize> = LARGE_SETS.end..MOST_SETS;
-
 pub struct Addresses {
     /// Counts chunks from address zero, so that it can align to anything.
     pub chunks: Tlsf,
@@ -70,7 +65,7 @@ impl Heap {
     fn assign(&self, span: Span, set: SetId) -> bool {
         // Pages that are still in memory would keep their old set, and a declared one may be pinned.
         let must_be_exact =
-            |old: SetId| [old, set].iter().any(|set| DECLARED_SETS.contains(&set.0.into()));
+            |old: SetId| [old, set].iter().any(|set| SetId::DECLARED.contains(&set.0.into()));
         self.directory.open(span.end).is_some()
             && self.pager.assign(span, set, must_be_exact).is_ok()
     }
@@ -121,7 +116,7 @@ impl Heap {
         zeroed: bool,
         set: Option<SetId>,
     ) -> Option<Page> {
-        let sets = set.map_or(LARGE_SETS, |set| set.0.into()..usize::from(set.0) + 1);
+        let sets = set.map_or(SetId::BLOCKS, |set| set.0.into()..usize::from(set.0) + 1);
         let set = self.join_set(sets, u32::MAX)?;
         let Some(extent) = self.take_addresses(pages, pages, align.div_ceil(CHUNK_BYTES), set)
         else {
@@ -129,7 +124,7 @@ impl Heap {
             return None;
         };
         self.pager.claim(extent.span, zeroed);
-        self.directory.enter(extent, Kind::Large);
+        self.enter_block(extent, Kind::Large);
         Some(extent.span.start)
     }
 
@@ -160,7 +155,7 @@ impl Heap {
                 && self.assign(Span { start: old.span.end, end: start + pages }, set)
         });
         let new = in_place.or_else(|| self.relocate(old, pages, align, set))?;
-        self.directory.enter(new, Kind::Large);
+        self.enter_block(new, Kind::Large);
         Some(new.span.start)
     }
 

@@ -25,12 +25,12 @@ use pagewell_pager::{CHUNK_BYTES, Memory, PAGE_BYTES, Page, Pager, SetId, warn};
 use crate::locks::lock;
 use arena::Arena;
 use class::{Class, LEAST_PAGES, MOST_SMALL_BYTES};
-use directory::{Directory, Kind};
+use directory::{Directory, Extent, Kind};
 use large::{Addresses, LEAST_LARGE_BYTES};
 use space::Space;
 
 /// The locality sets of all that is not large: tiny objects, other small ones, and medium blocks.
-const GROUPS: usize = 3;
+const GROUPS: usize = SetId::GROUPS.end;
 const MOST_TINY_BYTES: usize = 512;
 const MOST_ARENAS: usize = 64;
 
@@ -151,8 +151,17 @@ impl Heap {
         let pages = bytes.div_ceil(PAGE_BYTES).max(LEAST_PAGES);
         let extent =
             self.medium_space(own).allocate(self, pages, align.div_ceil(PAGE_BYTES), zeroed)?;
-        self.directory.enter(extent, Kind::Medium);
+        self.enter_block(extent, Kind::Medium);
         Some(self.pointer_to(extent.span.start))
+    }
+
+    fn enter_block(&self, extent: Extent, kind: Kind) {
+        self.directory.enter(extent, kind);
+        self.pager.note_allocation(
+            self.pointer_to(extent.span.start),
+            extent.span.bytes(),
+            extent.span.bytes(),
+        );
     }
 
     fn medium_space<'a>(&'a self, own: Option<&'a Space>) -> &'a Space {
@@ -179,16 +188,14 @@ impl Heap {
     ) -> Option<*mut u8> {
         let start = self.page_at(pointer as usize);
         match self.kind_of(pointer) {
-            Kind::Small(class) => {
-                (class.bytes() / 2..=class.bytes()).contains(&bytes).then_some(pointer)
-            }
+            Kind::Small(class) => class.suits(bytes).then_some(pointer),
             Kind::Medium if (MOST_SMALL_BYTES..LEAST_LARGE_BYTES).contains(&bytes) => {
                 let extent = self.medium_space(own).resize(
                     self,
                     self.directory.extent(start),
                     bytes.div_ceil(PAGE_BYTES),
                 )?;
-                self.directory.enter(extent, Kind::Medium);
+                self.enter_block(extent, Kind::Medium);
                 Some(pointer)
             }
             Kind::Large if bytes >= CHUNK_BYTES => {

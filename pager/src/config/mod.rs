@@ -42,6 +42,19 @@ impl Backend {
     }
 }
 
+/// Whether evicted pages are also kept compressed in memory, within the budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Compression {
+    /// While that is measured to be faster than the disk.
+    #[default]
+    Auto,
+    /// Whenever they shrink.
+    On,
+    /// Never.
+    Off,
+}
+
 /// One thing that a user can set, by flag or by variable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Setting {
@@ -55,14 +68,23 @@ pub enum Setting {
     Backend,
     /// The policy.
     Policy,
+    /// The compressed tier.
+    Compress,
     /// Where the statistics go.
     Stats,
 }
 
 impl Setting {
     /// Every setting.
-    pub const ALL: [Self; 6] =
-        [Self::Memory, Self::SpillDir, Self::SpillLimit, Self::Backend, Self::Policy, Self::Stats];
+    pub const ALL: [Self; 7] = [
+        Self::Memory,
+        Self::SpillDir,
+        Self::SpillLimit,
+        Self::Backend,
+        Self::Policy,
+        Self::Compress,
+        Self::Stats,
+    ];
 
     /// Its environment variable.
     pub fn variable(self) -> &'static str {
@@ -72,6 +94,7 @@ impl Setting {
             Self::SpillLimit => "PAGEWELL_SPILL_LIMIT",
             Self::Backend => "PAGEWELL_BACKEND",
             Self::Policy => "PAGEWELL_POLICY",
+            Self::Compress => "PAGEWELL_COMPRESS",
             Self::Stats => "PAGEWELL_STATS",
         }
     }
@@ -119,6 +142,8 @@ pub struct Settings {
     pub backend: Backend,
     /// The policy.
     pub policy: Mode,
+    /// The compressed tier.
+    pub compression: Compression,
     /// Where the statistics go.
     pub stats: Option<PathBuf>,
 }
@@ -136,6 +161,8 @@ pub struct Config {
     pub backend: Backend,
     /// The policy.
     pub policy: Mode,
+    /// The compressed tier.
+    pub compression: Compression,
     /// Where the statistics go, as an absolute path.
     pub stats: Option<PathBuf>,
 }
@@ -143,6 +170,9 @@ pub struct Config {
 const BACKENDS: [(&str, Backend); 3] =
     [("auto", Backend::Auto), ("uffd", Backend::Uffd), ("file", Backend::File)];
 const POLICIES: [(&str, Mode); 3] = [("cost", Mode::Cost), ("lru", Mode::Lru), ("mru", Mode::Mru)];
+
+const COMPRESSIONS: [(&str, Compression); 3] =
+    [("auto", Compression::Auto), ("on", Compression::On), ("off", Compression::Off)];
 
 fn choice<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
     let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text.trim()));
@@ -170,6 +200,7 @@ impl Settings {
             Setting::SpillLimit => self.spill_limit = Some(size()?),
             Setting::Backend => self.backend = choice(&BACKENDS, &text).map_err(wrong)?,
             Setting::Policy => self.policy = choice(&POLICIES, &text).map_err(wrong)?,
+            Setting::Compress => self.compression = choice(&COMPRESSIONS, &text).map_err(wrong)?,
             Setting::Stats => self.stats = Some(value.into()),
             Setting::SpillDir => {
                 self.spill_dirs = std::env::split_paths(value)
@@ -203,13 +234,14 @@ impl Settings {
             _ => return Err(ConfigError::ManyFolders),
         };
         let spill_limit_bytes = self.spill_limit.map(|size| size.bytes(usable));
-        let Self { backend, policy, .. } = self;
+        let Self { backend, policy, compression, .. } = self;
         Ok(Config {
             budget_bytes,
             spill_dirs,
             spill_limit_bytes,
             backend,
             policy,
+            compression,
             stats: self
                 .stats
                 .map(|path| if path == *"-" { "/dev/stdout".into() } else { absolute(path) }),
@@ -243,6 +275,7 @@ impl Config {
             Setting::SpillLimit => self.spill_limit_bytes.map(|bytes| bytes.to_string().into()),
             Setting::Backend => Some(self.backend.name().into()),
             Setting::Policy => Some(name_of(&POLICIES, self.policy).into()),
+            Setting::Compress => Some(name_of(&COMPRESSIONS, self.compression).into()),
             Setting::Stats => self.stats.as_deref().map(Path::as_os_str).map(OsStr::to_owned),
             Setting::SpillDir => {
                 Some(std::env::join_paths(&self.spill_dirs).map_err(|_| ConfigError::Value {

@@ -5,10 +5,14 @@ use super::Engine;
 use super::run::Intent;
 use crate::policy::SetId;
 use crate::stream::{Direction, Step};
+use crate::stride::Stride;
 use crate::units::{Page, Span};
 
 /// The thread comes back when it has used this share of what lies ahead, so the disk has the rest to do.
 const MAPPED_DIVISOR: usize = 4;
+
+/// A walk reads no more than this share of the capacity ahead.
+const STRIDING_DIVISOR: usize = 32;
 
 /// How far a stream has been read ahead.
 #[derive(Clone, Copy)]
@@ -51,6 +55,41 @@ impl Engine {
             self.frontier = Some(frontier);
         }
         (edge, pages)
+    }
+
+    /// Maps the nearer pages that a walk comes to after `address`, and reads the further ones.
+    /// Returns how many pages that maps.
+    pub(super) fn look_across(
+        &mut self,
+        address: usize,
+        stride: Stride,
+        set: SetId,
+        intent: Intent,
+    ) -> usize {
+        let (opened, mut pages) = (self.region.memory_of(self.region.opened()), 0);
+        let ahead_steps = stride.ahead_steps.min(self.policy.capacity / STRIDING_DIVISOR);
+        for step in 1..=ahead_steps {
+            let next = address.wrapping_add_signed(stride.step_bytes.wrapping_mul(step as isize));
+            if !opened.contains(next) || self.holding {
+                break;
+            }
+            let page = self.region.page_at(next);
+            let chunk = page.chunk();
+            let usable = self.region.shared(chunk).usage.live() - self.region.irregular(chunk);
+            if self.region.set_of(chunk) != set || !usable.contains(page.position()) {
+                break;
+            }
+            let wanted = (step <= ahead_steps / MAPPED_DIVISOR).then_some(intent);
+            let is_due = match self.table.run_at(page) {
+                Some(id) => self.table[id].pristine && !self.table[id].is_in_use(),
+                None => self.table.stored(chunk).contains(page.position()) && self.can_load(1),
+            };
+            if is_due {
+                let brought = self.bring(page.block(1), set, wanted);
+                pages += wanted.map_or(0, |_| brought);
+            }
+        }
+        pages
     }
 
     /// Call it when a read has finished. Some disks report all that they were given at once, and

@@ -103,6 +103,7 @@ impl Engine {
         if !(empty & self.table.stored(chunk)).is_empty() {
             self.table.forget(chunk, empty, &mut self.spill, self.scarce);
         }
+        self.pack(id, span.mask() - empty, &fingerprints);
         if dirty.is_empty() {
             self.drop_run(id);
             return Ok(());

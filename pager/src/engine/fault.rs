@@ -6,8 +6,10 @@ use pagewell_store::{CHUNK_PAGES, PageMask};
 use super::Engine;
 use super::run::{Intent, State};
 use crate::ledger::Counter;
+use crate::observe::Touch;
 use crate::policy::{Access, Pattern, RunId, SetId, Source};
 use crate::stream::{Direction, MOST_SKIPPED_PAGES, Step, Trail};
+use crate::stride::Stride;
 use crate::sys::report::fatal;
 use crate::sys::uffd::Fault;
 use crate::units::{Page, Span};
@@ -40,6 +42,8 @@ pub(super) struct Demand {
     intent: Intent,
     trail: Trail,
     step: Option<Step>,
+    /// The walk that it continues, from this address.
+    stride: Option<(usize, Stride)>,
 }
 
 impl Engine {
@@ -57,8 +61,8 @@ impl Engine {
         let run = self.table.run_at(page);
         match run.map(|id| &self.table[id]) {
             Some(run) if run.is_mapped() => return self.fill_hole(fault.address),
-            Some(run) if run.is_in_use() => return,
-            _ => {}
+            Some(run) if run.is_in_use() => return self.observer.begin_wait(page),
+            _ => self.observer.begin_wait(page),
         }
         let demand = self.plan(page, fault);
         if run.is_none() || !self.serve(demand) {
@@ -102,7 +106,20 @@ impl Engine {
             .map_or(1, |step| step.unit_pages)
             .max(1 << attributes.page_order)
             .max(self.fill_pages(page));
-        Demand { page, block: self.regular_part(page.block(unit), page), set, intent, trail, step }
+        let may_walk =
+            pattern == Pattern::Inferred && step.is_none_or(|step| step.ahead_blocks == 0);
+        let stride = may_walk
+            .then(|| Some((fault.address, self.strides.follow(set, fault.address)?)))
+            .flatten();
+        Demand {
+            page,
+            block: self.regular_part(page.block(unit), page),
+            set,
+            intent,
+            trail,
+            step,
+            stride,
+        }
     }
 
     /// The pages of `block` around `page` that can leave again, and `page` in any case.
@@ -230,15 +247,23 @@ impl Engine {
         let Some(block) = self.admit(demand.block, page, lacking) else { return false };
         demand.block = block;
         let source = self.source_of(page);
+        let is_compressed = self.table.run_at(page).is_none() && self.is_compressed(block);
         if let (None, Some(id)) = (demand.step, self.table.run_at(page)) {
             self.refine(id, page);
         }
         let pages = self.bring(demand.block, set, Some(intent));
         let (edge, more) =
             demand.step.map_or((page, 0), |step| self.look_ahead(demand.block, step, set, intent));
-        let pages = pages + more;
+        let pages = pages
+            + more
+            + demand
+                .stride
+                .map_or(0, |(address, stride)| self.look_across(address, stride, set, intent));
         let id = self.table.run_at(edge).expect("it has just been brought in");
         self.table[id].trail = Some(demand.trail);
+        let last = self.table[id].span;
+        let span = Span { start: block.start.min(last.start), end: block.end.max(last.end) };
+        self.observer.explain(page, Touch { span, streamed: demand.step.is_some(), source });
         let access = Access {
             pages,
             write: intent == Intent::Write,
@@ -246,7 +271,10 @@ impl Engine {
             source,
         };
         self.policy.record_access(set, access);
-        self.share.account.add(Counter::Misses, usize::from(matches!(source, Source::Disk { .. })));
+        self.share.account.add(
+            Counter::Misses,
+            usize::from(matches!(source, Source::Disk { .. }) && !is_compressed),
+        );
         if let Some(step) = demand.step {
             self.cool_passed(step, set);
         }

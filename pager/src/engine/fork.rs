@@ -97,6 +97,7 @@ impl Engine {
         self.queue = super::Queue::new();
         self.settle();
         self.pool.shrink_spares(0);
+        self.tier.limit(0, &mut self.pool);
         self.begin_sharing();
         self.kernel.uffd.quiet = true;
         self.region.advise(Advice::LinuxDoFork);
@@ -125,6 +126,7 @@ impl Engine {
     /// Makes the copy of a frozen engine that of the child, with copies of what `freeze` named.
     pub fn inherit(&mut self, kernel: Kernel, account: Account, files: Vec<OwnedFd>) {
         self.share.inherit(account);
+        self.observer.inherit();
         // The parent's descriptors and rings never existed here.
         std::mem::forget(std::mem::replace(&mut self.kernel, kernel));
         self.spill.after_fork_in_child(files);

@@ -11,6 +11,7 @@ use rustix::thread::sched_yield;
 use super::Engine;
 use crate::link::{Link, TICK};
 use crate::mailbox::{Reply, Request};
+use crate::observe::board::Board;
 use crate::sys::identity;
 use crate::sys::report::{Reason, fatal};
 use crate::sys::uffd::Fault;
@@ -36,7 +37,7 @@ impl Handler {
 
     pub fn run(mut self) -> ! {
         self.link.vitals.handler.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
-        let mut next_tick = Instant::now() + TICK;
+        let (board, mut next_tick) = (Board::create(), Instant::now() + TICK);
         loop {
             let mut has_rung = false;
             for fault in self.faults() {
@@ -51,6 +52,7 @@ impl Handler {
             let now = Instant::now();
             if now >= next_tick {
                 self.engine.tick();
+                self.engine.observer.is_watched = board.post(|| self.engine.sheet());
                 identity::follow_program();
                 next_tick = now + TICK;
             }

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use super::Engine;
 use super::run::{Intent, Run, State};
-use crate::policy::RunId;
+use crate::policy::{Rank, RunId};
 use crate::sys::memory::{Advice, Memory, system_page_bytes};
 use crate::sys::report::{Reason, fatal};
 use crate::sys::uffd::{Stopped, Uffd};
@@ -41,6 +41,7 @@ impl Engine {
         let run = &mut self.table[id];
         (run.state, run.pristine, run.forked) = (State::Mapped { huge, tracked }, false, false);
         self.policy.activate(id, set, span.pages());
+        self.observer.end_waits(span);
     }
 
     /// Frees the page table of a chunk that has no mapped page. A huge page cannot go where one is.
@@ -133,7 +134,11 @@ impl Engine {
         }
         let is_dirty = !self.table[id].written.is_empty()
             || !pristine && (span.mask() & self.table.stored(span.start.chunk())).is_empty();
-        self.policy.cooled(id, passed, (is_dirty || is_known_clean).then_some(is_dirty));
+        self.policy.cooled(
+            id,
+            passed.then(|| Rank::spreading(span.start.chunk())),
+            (is_dirty || is_known_clean).then_some(is_dirty),
+        );
         true
     }
 

@@ -3,6 +3,7 @@
 //! Nothing here touches the region's memory, takes a lock, or waits for the program.
 
 mod ahead;
+mod compress;
 mod evict;
 mod fault;
 mod fork;
@@ -23,16 +24,21 @@ use pagewell_store::disk::Disk;
 use pagewell_store::spill::{NoRoom, Spill};
 use pagewell_store::{CHUNK_BYTES, FingerprintKey, PAGE_BYTES};
 
-use crate::config::Config;
+use crate::config::{Backend, Config};
 use crate::freed::FreedChunks;
+use crate::link::Link;
+use crate::observe::board::Sheet;
+use crate::observe::{self, Observer};
 use crate::policy::{Attributes, Policy, RunId, SetId};
 use crate::pool::Pool;
 use crate::region::Region;
 use crate::share::{Load, Share};
 use crate::stream::Streams;
+use crate::stride::Strides;
 use crate::sys::memory::Memory;
 use crate::sys::pagemap::Resident;
 use crate::sys::uffd::{Device, Uffd};
+use crate::tier::Tier;
 use ahead::Frontier;
 use fault::Need;
 pub use handler::Handler;
@@ -41,6 +47,9 @@ use run::State;
 use sharing::Sharing;
 use table::Table;
 use transfer::Transfer;
+
+/// The compressed tier takes at most this share of the capacity.
+const TIER_DIVISOR: usize = 2;
 
 /// What belongs to one process, and a forked child opens anew.
 pub struct Kernel {
@@ -53,11 +62,14 @@ pub struct Kernel {
 pub struct Engine {
     pub kernel: Kernel,
     pub share: Share,
+    pub observer: Observer,
     region: &'static Region,
     table: Table,
     pool: Pool,
     policy: Policy,
     streams: Streams,
+    strides: Strides,
+    tier: Tier,
     /// That of the stream that took the last step.
     frontier: Option<Frontier>,
     spill: Spill,
@@ -89,18 +101,21 @@ impl Engine {
     pub fn new(
         kernel: Kernel,
         share: Share,
-        region: &'static Region,
+        link: &'static Link,
         spill: Spill,
         config: &Config,
     ) -> io::Result<Self> {
         Ok(Self {
             kernel,
             share,
-            region,
+            observer: Observer::new(&link.region, link.journal.get().copied()),
+            region: &link.region,
             table: Table::default(),
             pool: Pool::new(),
             policy: Policy::new(config.policy, 0),
             streams: Streams::default(),
+            strides: Strides::default(),
+            tier: Tier::new(config.compression),
             frontier: None,
             spill,
             key: FingerprintKey::random()?,
@@ -127,7 +142,7 @@ impl Engine {
     }
 
     fn burden(&self) -> Load {
-        let held_pages = self.table.present_pages() + self.pool.spare_pages();
+        let held_pages = self.table.present_pages() + self.pool.spare_pages() + self.tier.pages();
         Load {
             held_pages,
             resident: Resident { anonymous_bytes: held_pages * PAGE_BYTES, file_bytes: 0 },
@@ -140,14 +155,18 @@ impl Engine {
 
     fn update_capacity(&mut self) {
         self.review_sharing();
-        self.policy.capacity = self.share.exchange(self.burden());
+        let capacity = self.share.exchange(self.burden());
+        let has_room = self.pressed && !(self.is_stuck || self.scarce || self.holding);
+        self.tier.limit(if has_room { capacity / TIER_DIVISOR } else { 0 }, &mut self.pool);
+        self.policy.capacity = capacity - self.tier.pages();
     }
 
     /// How many more pages memory and the spill files could hold between them.
     pub fn room_pages(&self) -> usize {
         ((self.spill.capacity_bytes() + self.spill.inherited_bytes()) as usize / PAGE_BYTES
-            + self.policy.capacity)
-            .saturating_sub(self.table.content_pages())
+            + self.policy.capacity
+            + self.tier.pages())
+        .saturating_sub(self.table.content_pages())
     }
 
     /// Does what can be done without waiting. Returns whether there may be more to do.
@@ -160,6 +179,7 @@ impl Engine {
         let has_evicted = self.replenish();
         self.pool.shrink_spares(self.free_pages().max(0) as usize);
         self.start_transfers();
+        self.observer.flush(self.table.content_pages());
         had_news || has_evicted
     }
 
@@ -167,6 +187,7 @@ impl Engine {
     pub fn tick(&mut self) {
         self.freed.tick(self.region).into_iter().for_each(|chunk| self.sweep(chunk));
         self.spill.tick();
+        self.observer.tick();
         self.start_punches();
         self.scarce &= self.spill.occupied_bytes() > self.spill.capacity_bytes() / 2;
         if self.free_pages() > self.policy.capacity as isize / 4 {
@@ -174,6 +195,24 @@ impl Engine {
             self.pool.shrink_spares(0);
         }
         self.share.tick(self.burden());
+    }
+
+    pub fn sheet(&self) -> Sheet {
+        let sizes = self.table.chunks().into_iter().map(|chunk| {
+            let present = self.table.present(chunk);
+            (
+                self.region.set_of(chunk),
+                present.count() * PAGE_BYTES,
+                (self.table.stored(chunk) - present).count() * PAGE_BYTES,
+            )
+        });
+        Sheet {
+            time: observe::now(),
+            backend: Backend::Uffd,
+            budget_bytes: self.share.budget_bytes() as u64,
+            compressed_bytes: (self.tier.pages() * PAGE_BYTES) as u64,
+            sets: self.observer.figures(&self.policy, sizes),
+        }
     }
 
     pub fn declare(&mut self, set: SetId, attributes: Attributes) {

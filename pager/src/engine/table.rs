@@ -4,7 +4,7 @@
 use std::ops::{Index, IndexMut};
 
 use pagewell_store::spill::{Image, Spill};
-use pagewell_store::{CHUNK_PAGES, PageMask};
+use pagewell_store::{CHUNK_PAGES, Fingerprint, PageMask};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
@@ -75,6 +75,10 @@ impl Table {
 
     pub fn stored(&self, chunk: Chunk) -> PageMask {
         self.chunks.get(&chunk).map_or(PageMask::NONE, |entry| entry.image.stored())
+    }
+
+    pub fn fingerprint(&self, page: Page) -> Option<Fingerprint> {
+        self.chunks.get(&page.chunk())?.image.fingerprint(page.position())
     }
 
     pub fn chunks(&self) -> Vec<Chunk> {

@@ -72,6 +72,9 @@ impl Engine {
         });
         self.loading_pages += pages;
         self.share.new_pages += pages;
+        if self.unpack(id) {
+            return self.loaded(id, is_fresh);
+        }
         let (run, image) = self.table.with_image(id);
         let transit = run.transit().expect("it is loading");
         self.spill.reads(image, span.mask(), |positions, location| {
@@ -148,7 +151,7 @@ impl Engine {
         }
         match wanted {
             Some(intent) => self.map(id, intent),
-            None if refused => self.policy.cooled(id, false, Some(true)),
+            None if refused => self.policy.cooled(id, None, Some(true)),
             None => self.drop_run(id),
         }
     }
@@ -203,6 +206,7 @@ impl Engine {
             Transfer::Punch(punch) => return self.spill.punched(punch, result.is_ok()),
         };
         let is_read = matches!(self.table[id].state, State::Loading(_));
+        let set = self.table[id].set;
         let transit = self.table[id].transit().expect("it is in transit");
         match result {
             Ok(()) => {
@@ -217,6 +221,9 @@ impl Engine {
                 };
                 rate.record(pages, time);
                 self.share.account.add(counter, pages * PAGE_BYTES);
+                let tally = self.observer.tally(set);
+                *if is_read { &mut tally.read_bytes } else { &mut tally.written_bytes } +=
+                    (pages * PAGE_BYTES) as u64;
             }
             Err(Errno::NOSPC | Errno::DQUOT)
                 if !is_read && self.refused_writes < MOST_REFUSED_WRITES =>

@@ -11,7 +11,7 @@ use super::Engine;
 use super::homes::Home;
 use super::table::Stage;
 use crate::ledger::Counter;
-use crate::policy::{RunId, SetId};
+use crate::policy::{Rank, RunId, SetId};
 use crate::sys::memory::Advice;
 use crate::sys::slices::Slices;
 use crate::units::Chunk;
@@ -94,7 +94,12 @@ impl Engine {
             self.table.edit(id, |entry| entry.mapped = entry.mapped & left.file);
         }
         self.table.edit(id, |entry| entry.stage = Stage::Cooling);
-        self.policy.cooled(id, passed, self.table[id].stored.is_empty().then_some(true));
+        // The kernel reads ahead in one piece, so what stays is best left together.
+        self.policy.cooled(
+            id,
+            passed.then(Rank::default),
+            self.table[id].stored.is_empty().then_some(true),
+        );
     }
 
     /// Parts these pages from the rest of a chunk in the page cache.
@@ -165,6 +170,8 @@ impl Engine {
                 .map(|stayed| stayed.bytes().max(never_stored.bytes())),
         };
         self.share.account.add(Counter::WrittenBytes, dirty_bytes.unwrap_or(0));
+        self.observer.tally(self.region.set_of(chunk)).written_bytes +=
+            dirty_bytes.unwrap_or(0) as u64;
         self.policy.record_eviction(
             self.region.set_of(chunk),
             pages,

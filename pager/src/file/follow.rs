@@ -11,6 +11,7 @@ use super::homes::Home;
 use super::reach::{Habit, Reach};
 use super::table::Stage;
 use crate::ledger::Counter;
+use crate::observe::Touch;
 use crate::policy::{Access, RunId, SetId, Source};
 use crate::stream::{Direction, ESTABLISHED_PAGES, FRESH_FAULTS, MOST_SKIPPED_PAGES};
 use crate::sys::memory::Advice;
@@ -195,6 +196,7 @@ impl Engine {
             Access { pages: span.pages(), write: false, streamed: head.is_stream(), source },
         );
         self.share.account.add(Counter::Faults, 1);
+        self.observer.record_unseen(Touch { span, streamed: head.is_stream(), source });
         if entry.stage != Stage::Waiting && (head.is_stream() || entry.mapped == Slices::ALL) {
             self.activate(id);
         }

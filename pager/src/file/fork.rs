@@ -82,6 +82,7 @@ impl Engine {
     /// Makes the copy of a frozen engine that of the child, with copies of what `freeze` named, or none.
     pub fn inherit(&mut self, account: Account, files: Vec<OwnedFd>) {
         self.share.inherit(account);
+        self.observer.inherit();
         // The parent's descriptors and timers never existed here.
         let crew = Crew::open().filter(|_| self.share.pagemap.can_survey());
         std::mem::forget(std::mem::replace(&mut self.crew, crew));

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::Engine;
 use crate::link::{Link, TICK};
 use crate::mailbox::{Reply, Request};
+use crate::observe::board::Board;
 use crate::sys::identity;
 
 pub struct Handler {
@@ -18,7 +19,7 @@ impl Handler {
     pub fn run(mut self) -> ! {
         let Link { mailbox, vitals, room_pages, .. } = self.link;
         vitals.handler.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
-        let mut next_tick = Instant::now() + TICK;
+        let (board, mut next_tick) = (Board::create(), Instant::now() + TICK);
         let mut next_round = Instant::now();
         loop {
             vitals.heartbeat.fetch_add(1, Relaxed);
@@ -31,6 +32,7 @@ impl Handler {
             let now = Instant::now();
             if now >= next_tick {
                 self.engine.tick();
+                self.engine.observer.is_watched = board.post(|| self.engine.sheet());
                 identity::follow_program();
                 next_tick = now + TICK;
             }

@@ -16,6 +16,7 @@ mod pace;
 mod place;
 mod reach;
 mod reclaim;
+mod show;
 mod table;
 mod watch;
 
@@ -26,6 +27,8 @@ use pagewell_store::PAGE_BYTES;
 
 use crate::config::Config;
 use crate::freed::FreedChunks;
+use crate::link::Link;
+use crate::observe::Observer;
 use crate::policy::{Attributes, Policy, RunId, SetId};
 use crate::region::Region;
 use crate::share::{Load, Share};
@@ -58,6 +61,7 @@ impl Senses {
 
 pub struct Engine {
     pub share: Share,
+    pub observer: Observer,
     region: &'static Region,
     maps: Option<Maps>,
     /// A forked child may have lost the right to watch its pages. It then only keeps its heap right.
@@ -82,12 +86,14 @@ impl Engine {
     pub fn new(
         share: Share,
         senses: Senses,
-        region: &'static Region,
+        link: &'static Link,
         files: Files,
         config: &Config,
     ) -> Self {
+        let region = &link.region;
         Self {
             share,
+            observer: Observer::new(region, link.journal.get().copied()),
             region,
             maps: Some(senses.maps),
             crew: Some(senses.crew),
@@ -197,6 +203,7 @@ impl Engine {
         self.convert_waiting(now);
         self.finish_leaving(now);
         self.count_reads();
+        self.time_faults(now);
         self.end_round(held_bytes, now)
     }
 
@@ -205,6 +212,7 @@ impl Engine {
         self.freed.tick(self.region).into_iter().for_each(|chunk| self.sweep(chunk));
         self.homes.files.thaw();
         self.check_files();
+        self.observer.tick();
         self.search.insist();
         self.pressed &= self.held_bytes() > self.capacity_bytes() / 4 * 3;
         self.share.tick(self.burden());

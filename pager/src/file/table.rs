@@ -48,6 +48,7 @@ pub struct Entry {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     pub held: usize,
+    pub spilled: usize,
     pub mapped: usize,
     pub anonymous: usize,
     pub forked: usize,
@@ -67,6 +68,11 @@ impl Entry {
         self.cached.bytes() + self.anonymous.bytes()
     }
 
+    /// What is on disk only.
+    pub fn spilled_bytes(&self) -> usize {
+        (Slices::of_pages(self.stored) - self.cached - self.anonymous).bytes()
+    }
+
     /// Its size as a run.
     pub fn pages(&self) -> usize {
         self.held_bytes().div_ceil(PAGE_BYTES).min(CHUNK_PAGES)
@@ -78,6 +84,7 @@ impl Totals {
         let (held, mapped) = (entry.held_bytes(), entry.mapped.bytes());
         for (total, bytes) in [
             (&mut self.held, held),
+            (&mut self.spilled, entry.spilled_bytes()),
             (&mut self.mapped, mapped),
             (&mut self.anonymous, entry.anonymous.bytes()),
             (&mut self.forked, if entry.is_forked { mapped } else { 0 }),

@@ -166,7 +166,9 @@ impl Engine {
         let id = self.table.find_or_insert(chunk);
         let new = slices - self.table[id].cached;
         if !new.is_empty() {
-            self.reads.presumed_bytes += (new & Slices::of_pages(self.table[id].stored)).bytes();
+            let read_bytes = (new & Slices::of_pages(self.table[id].stored)).bytes();
+            self.reads.presumed_bytes += read_bytes;
+            self.observer.tally(self.region.set_of(chunk)).read_bytes += read_bytes as u64;
             self.update(id, |entry| {
                 entry.cached = entry.cached | new;
                 entry.ahead |= ahead & new.pages();

@@ -22,6 +22,8 @@ use crate::sys::environment::variable;
 pub const LEDGER_VARIABLE: &str = "PAGEWELL_LEDGER";
 /// Starts that variable's value if someone will read the statistics.
 const WATCHED: &str = "watched:";
+/// Comes next if the faults are recorded.
+const RECORDED: &str = "recorded:";
 /// A process beyond this many at once gets what the others leave, and they do not see it.
 const MOST_PROCESSES: usize = 4096;
 /// The bits of a robust futex that hold its owner.
@@ -33,6 +35,7 @@ pub(crate) enum Counter {
     Misses,
     ReadBytes,
     WrittenBytes,
+    DecompressedBytes,
     /// What a fork had shared, and a pager has copied or dropped.
     UnsharedBytes,
 }
@@ -40,7 +43,7 @@ pub(crate) enum Counter {
 /// A change here needs a new [`file::VERSION`].
 #[repr(C)]
 struct Books {
-    counters: [AtomicU64; 5],
+    counters: [AtomicU64; 6],
     peak_resident_bytes: AtomicU64,
     used_slots: AtomicUsize,
     has_warned: AtomicBool,
@@ -121,20 +124,31 @@ pub struct Tree {
     name: String,
     /// Someone will read the statistics, so every process should be in them.
     pub is_watched: bool,
+    /// A profiler reads its journal.
+    pub is_recorded: bool,
 }
 
 impl Tree {
     /// A tree that has no processes yet.
     pub fn new(is_watched: bool) -> io::Result<Self> {
-        Ok(Self { name: file::new_name()?, is_watched })
+        Ok(Self { name: file::new_name()?, is_watched, is_recorded: false })
     }
 
     /// The tree that [`LEDGER_VARIABLE`] names, if any.
     pub fn inherited() -> Option<Self> {
         let value = variable(LEDGER_VARIABLE)?.into_string().ok()?;
-        let name = value.trim_start_matches(WATCHED);
-        file::is_name(name)
-            .then(|| Self { name: name.to_owned(), is_watched: name.len() < value.len() })
+        let name = value.trim_start_matches(WATCHED).trim_start_matches(RECORDED);
+        let (is_watched, is_recorded) = (value.starts_with(WATCHED), value.contains(RECORDED));
+        file::is_name(name).then(|| Self { name: name.to_owned(), is_watched, is_recorded })
+    }
+
+    /// Maps a file that its processes share for good.
+    pub(crate) fn map_file(&self, ending: &str, bytes: usize) -> io::Result<*mut std::ffi::c_void> {
+        file::map(&file::path_of(&self.name, ending), &self.name, bytes)
+    }
+
+    pub(crate) fn remove_file(&self, ending: &str) {
+        let _ = std::fs::remove_file(file::path_of(&self.name, ending));
     }
 
     /// The process that began it.
@@ -151,7 +165,10 @@ impl Tree {
 
     /// The value of [`LEDGER_VARIABLE`] that names it.
     pub fn spell(&self) -> OsString {
-        format!("{}{}", if self.is_watched { WATCHED } else { "" }, self.name).into()
+        let mark = |is_set, mark| if is_set { mark } else { "" };
+        [mark(self.is_watched, WATCHED), mark(self.is_recorded, RECORDED), &self.name]
+            .concat()
+            .into()
     }
 }
 
@@ -199,7 +216,7 @@ impl Ledger {
 
     /// The counters now.
     pub fn stats(&self, backend: &'static str, budget_bytes: u64) -> Stats {
-        let [faults, misses, read_bytes, written_bytes, _] =
+        let [faults, misses, read_bytes, written_bytes, decompressed_bytes, _] =
             self.books.counters.each_ref().map(|count| count.load(Relaxed));
         let resident_bytes = self.books.sum(None).resident_bytes as u64;
         let peak_resident_bytes = self.books.peak_resident_bytes.load(Relaxed).max(resident_bytes);
@@ -213,6 +230,7 @@ impl Ledger {
             misses,
             read_bytes,
             written_bytes,
+            decompressed_bytes,
         }
     }
 
@@ -242,7 +260,7 @@ impl Ledger {
 }
 
 /// Tells this process from any other, in whatever namespace.
-fn process_token() -> u64 {
+pub(crate) fn process_token() -> u64 {
     // Where the kernel put the program's random bytes differs from one exec to the next.
     // SAFETY: the call only reads what the kernel gave the process.
     (unsafe { libc::getauxval(libc::AT_RANDOM) }) << 32 | u64::from(std::process::id())

@@ -20,6 +20,10 @@ impl Default for Rate {
 }
 
 impl Rate {
+    /// That of a disk that takes `nanoseconds` for each page, however many come at once.
+    pub fn even(nanoseconds: f64) -> Self {
+        Self { small: nanoseconds, large: nanoseconds }
+    }
     /// Takes in that the disk spent `time` on a transfer of `pages`.
     pub fn record(&mut self, pages: usize, time: Duration) {
         let average = if pages < LARGE_PAGES { &mut self.small } else { &mut self.large };
@@ -28,7 +32,7 @@ impl Rate {
         *average = (*average + (sample - *average) / 32.0).max(1.0);
     }
 
-    pub(super) fn per_page(&self, transfer_pages: usize) -> f64 {
+    pub fn per_page(&self, transfer_pages: usize) -> f64 {
         if transfer_pages < LARGE_PAGES { self.small } else { self.large }
     }
 }

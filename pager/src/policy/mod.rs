@@ -13,13 +13,18 @@ mod set;
 mod tests;
 mod victim;
 
-use costs::Costs;
+use std::ops::Range;
+
+pub use costs::{Costs, Rate};
 use list::{List, Node};
 pub use set::{Attributes, Durability, Lifetime, Pattern};
 use set::{Operation, Set};
 
+use crate::units::Chunk;
+
 /// The most locality sets of one process.
 pub const MOST_SETS: usize = 1024;
+const RANKS: usize = 8;
 /// Under pressure this share of the pool cools at any time.
 const COOLING_DIVISOR: usize = 8;
 /// A run stays mapped at least until this many other pages have been asked for.
@@ -27,7 +32,7 @@ const GRACE_PAGES: usize = 512;
 /// A set with a lower share of written pages is taken to be clean.
 const LEAST_WRITTEN_SHARE: f64 = 0.02;
 /// What a fault costs that needs no disk.
-const SOFT_FAULT_NANOSECONDS: f64 = 20_000.0;
+pub const SOFT_FAULT_NANOSECONDS: f64 = 20_000.0;
 /// The most time that probing can save up, or owe.
 const MOST_CREDIT_NANOSECONDS: f64 = 2_000_000.0;
 /// The most pages that probing can save up.
@@ -42,6 +47,12 @@ pub struct SetId(pub u16);
 pub struct RunId(pub u32);
 
 impl SetId {
+    /// The sets that a heap has for its tiny objects, its other small ones, and its medium blocks.
+    pub const GROUPS: Range<usize> = 0..3;
+    /// Those that each hold one large block, or several once all are taken.
+    pub const BLOCKS: Range<usize> = 3..67;
+    /// Those that a program makes.
+    pub const DECLARED: Range<usize> = 67..MOST_SETS;
     pub(crate) fn index(self) -> usize {
         self.0.into()
     }
@@ -50,6 +61,18 @@ impl SetId {
 impl RunId {
     pub fn index(self) -> usize {
         self.0 as usize
+    }
+}
+
+/// Of the runs that a stream has passed, those of the lowest rank leave first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Rank(u8);
+
+impl Rank {
+    /// The rank that spreads what stays evenly over a stream's way, so that the disk reads the rest
+    /// while the stream crosses that.
+    pub fn spreading(chunk: Chunk) -> Self {
+        Self((chunk.0 as u8).reverse_bits() >> (u8::BITS - RANKS.ilog2()))
     }
 }
 
@@ -89,7 +112,7 @@ pub struct Access {
 enum Place {
     Active,
     Cooling,
-    Passed,
+    Passed(Rank),
     Held,
 }
 
@@ -142,6 +165,11 @@ impl Policy {
         self.sets.get(set.index()).map(|set| set.attributes).unwrap_or_default()
     }
 
+    /// What `set` is taken for, or `Inferred` while nothing says.
+    pub fn pattern(&self, set: SetId) -> Pattern {
+        self.sets.get(set.index()).map(Set::pattern).unwrap_or_default()
+    }
+
     /// Whether it pays to know which pages of `set` have been written: some are, and most are not.
     pub fn is_seldom_written(&self, set: SetId) -> bool {
         self.sets.get(set.index()).is_some_and(|set| {
@@ -152,8 +180,7 @@ impl Policy {
     pub fn declare(&mut self, id: SetId, attributes: Attributes) {
         let set = self.set_mut(id);
         set.attributes = attributes;
-        let lists =
-            if attributes.pinned { [set.cooling, set.passed] } else { [set.held, List::default()] };
+        let lists = if attributes.pinned { set.idle_lists().collect() } else { vec![set.held] };
         let runs: Vec<RunId> = lists.iter().flat_map(|list| list.iter(&self.nodes)).collect();
         for run in runs {
             self.put(run, Place::Active);
@@ -208,7 +235,7 @@ impl Policy {
         if let Some(place) = node.place {
             let set = &mut self.sets[node.set.index()];
             set.pages = set.pages + pages - before;
-            if matches!(place, Place::Cooling | Place::Passed) {
+            if matches!(place, Place::Cooling | Place::Passed(_)) {
                 self.idle_pages = self.idle_pages + pages - before;
             }
         }
@@ -223,18 +250,12 @@ impl Policy {
     }
 
     /// `run` is in the pool now, because a stream has `passed` it or [`Policy::next_to_cool`] said so.
-    pub fn cooled(&mut self, run: RunId, passed: bool, dirty: Option<bool>) {
+    pub fn cooled(&mut self, run: RunId, passed: Option<Rank>, dirty: Option<bool>) {
         self.nodes[run.index()].dirty = dirty;
         let is_pinned = self.attributes(self.nodes[run.index()].set).pinned;
         self.put(
             run,
-            if is_pinned {
-                Place::Held
-            } else if passed {
-                Place::Passed
-            } else {
-                Place::Cooling
-            },
+            if is_pinned { Place::Held } else { passed.map_or(Place::Cooling, Place::Passed) },
         );
     }
 
@@ -256,7 +277,7 @@ impl Policy {
         let (list, nodes) = self.list(set, place);
         list.remove(nodes, run);
         self.sets[set.index()].pages -= usize::from(pages);
-        if matches!(place, Place::Cooling | Place::Passed) {
+        if matches!(place, Place::Cooling | Place::Passed(_)) {
             self.idle_pages -= usize::from(pages);
             if !self.sets[set.index()].has_idle_runs() {
                 self.contenders.retain(|&other| other != set);
@@ -304,7 +325,7 @@ impl Policy {
         let list = match place {
             Place::Active => &mut self.active,
             Place::Cooling => &mut set.cooling,
-            Place::Passed => &mut set.passed,
+            Place::Passed(Rank(rank)) => &mut set.passed[usize::from(rank)],
             Place::Held => &mut set.held,
         };
         (list, &mut self.nodes)
@@ -317,7 +338,7 @@ impl Policy {
         (node.place, node.since) = (Some(place), self.clock);
         let Node { set, pages, .. } = *node;
         self.sets[set.index()].pages += usize::from(pages);
-        if matches!(place, Place::Cooling | Place::Passed) {
+        if matches!(place, Place::Cooling | Place::Passed(_)) {
             self.idle_pages += usize::from(pages);
             if !self.sets[set.index()].has_idle_runs() {
                 self.contenders.push(set);
@@ -338,7 +359,11 @@ impl Policy {
         };
         let (mut idle, mut busy) = (0, pages_in(self.active, Place::Active));
         for (index, set) in self.sets.iter().enumerate() {
-            idle += pages_in(set.cooling, Place::Cooling) + pages_in(set.passed, Place::Passed);
+            idle += pages_in(set.cooling, Place::Cooling);
+            idle += (0..)
+                .zip(set.passed)
+                .map(|(rank, list)| pages_in(list, Place::Passed(Rank(rank))))
+                .sum::<usize>();
             busy += pages_in(set.held, Place::Held);
             assert_eq!(set.has_idle_runs(), self.contenders.contains(&SetId(index as u16)));
             assert!(!(set.attributes.pinned && set.has_idle_runs()));

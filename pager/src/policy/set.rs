@@ -1,7 +1,7 @@
 //! A locality set: what was declared about it, and what its faults show.
 
 use super::list::List;
-use super::{Access, Source};
+use super::{Access, RANKS, Source};
 
 /// Evidence for a pattern saturates here, so that a change of pattern shows soon.
 const MOST_EVIDENCE: i32 = 512;
@@ -95,8 +95,8 @@ pub(super) struct Set {
     pub history: History,
     /// Runs that were cooled to see whether they are in use.
     pub cooling: List,
-    /// Runs that a stream has left behind.
-    pub passed: List,
+    /// Runs that a stream has left behind, by their rank.
+    pub passed: [List; RANKS],
     /// Runs that stay because the set is pinned.
     pub held: List,
     /// Its pages in any list.
@@ -146,7 +146,21 @@ impl Set {
         self.attributes.says_sequential().unwrap_or(self.history.evidence > 0)
     }
 
+    pub fn pattern(&self) -> Pattern {
+        match self.is_sequential() {
+            true => Pattern::Sequential,
+            false if self.history.evidence == 0 && self.attributes.says_sequential().is_none() => {
+                Pattern::Inferred
+            }
+            false => Pattern::Random,
+        }
+    }
+
+    pub fn idle_lists(&self) -> impl Iterator<Item = List> {
+        [&self.cooling].into_iter().chain(&self.passed).copied()
+    }
+
     pub fn has_idle_runs(&self) -> bool {
-        self.cooling.oldest.is_some() || self.passed.oldest.is_some()
+        self.idle_lists().any(|list| list.oldest.is_some())
     }
 }

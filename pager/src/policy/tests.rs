@@ -1,97 +1,49 @@
-//! The policy, driven by a model of the engine in which each page is a run.
+//! The policy, driven by made-up traces.
 
 use super::*;
+use crate::replay::{Reference, Replay};
+use crate::units::Page;
 
 const CAPACITY: usize = 1000;
 const SET_PAGES: usize = 1 << 14;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Where {
-    Nowhere,
-    Disk,
-    Pool,
-    Mapped,
-}
-
 struct Model {
-    policy: Policy,
-    pages: Vec<Where>,
-    present: usize,
+    replay: Replay,
     reads: [usize; 3],
 }
 
-fn run(set: usize, page: usize) -> RunId {
-    RunId((set * SET_PAGES + page) as u32)
+fn page(set: usize, index: usize) -> Page {
+    Page((set * SET_PAGES + index) as u32)
 }
 
 impl Model {
     fn new(mode: Mode) -> Self {
-        Self {
-            policy: Policy::new(mode, CAPACITY),
-            pages: vec![Where::Nowhere; 3 * SET_PAGES],
-            present: 0,
-            reads: [0; 3],
-        }
+        Self { replay: Replay::new(mode, CAPACITY, page(3, 0)), reads: [0; 3] }
     }
 
-    fn touch(&mut self, set: usize, page: usize, streamed: bool, write: bool) {
-        let (id, set_id) = (run(set, page), SetId(set as u16));
-        let source = match self.pages[id.index()] {
-            Where::Mapped => return,
-            Where::Pool => Source::Pool { since: self.policy.since(id) },
-            Where::Disk => Source::Disk { since: self.policy.since(id) },
-            Where::Nowhere => Source::Zeros,
-        };
-        if !matches!(source, Source::Pool { .. }) {
-            while self.present >= CAPACITY {
-                assert!(!self.evict().is_empty());
-            }
-            self.present += 1;
-        }
-        self.reads[set] += usize::from(matches!(source, Source::Disk { .. }));
-        self.pages[id.index()] = Where::Mapped;
-        self.policy.activate(id, set_id, 1);
-        self.policy.record_access(set_id, Access { pages: 1, write, streamed, source });
-        if streamed
-            && page >= 2
-            && self.policy.cools_behind_streams(set_id)
-            && self.pages[id.index() - 2] == Where::Mapped
-        {
-            self.cool(run(set, page - 2), true);
-        }
-    }
-
-    fn cool(&mut self, id: RunId, passed: bool) {
-        self.pages[id.index()] = Where::Pool;
-        self.policy.cooled(id, passed, None);
-    }
-
-    fn evict(&mut self) -> Vec<RunId> {
-        while let Some(id) = self.policy.next_to_cool() {
-            self.cool(id, false);
-        }
-        let mut victims = Vec::new();
-        self.policy.choose(&mut victims, usize::MAX);
-        for id in &victims {
-            assert!(std::mem::replace(&mut self.pages[id.index()], Where::Disk) == Where::Pool);
-        }
-        self.present -= victims.len();
-        victims
+    fn touch(&mut self, set: usize, index: usize, is_write: bool) {
+        let before = self.replay.reads;
+        self.replay.touch(Reference { page: page(set, index), set: SetId(set as u16), is_write });
+        self.reads[set] += self.replay.reads - before;
     }
 
     /// Returns how many pages were read.
-    fn scan(&mut self, set: usize, pages: usize, write: bool) -> usize {
+    fn scan(&mut self, set: usize, pages: usize, is_write: bool) -> usize {
         let before = self.reads[set];
-        (0..pages).for_each(|page| self.touch(set, page, true, write));
-        assert_eq!(self.policy.check_invariants(), self.present);
+        (0..pages).for_each(|index| self.touch(set, index, is_write));
+        self.check_invariants();
         self.reads[set] - before
     }
 
     fn present_in(&self, set: usize) -> usize {
-        self.pages[set * SET_PAGES..][..SET_PAGES]
-            .iter()
-            .filter(|&&place| matches!(place, Where::Pool | Where::Mapped))
-            .count()
+        (0..SET_PAGES).filter(|&index| self.replay.is_present(page(set, index))).count()
+    }
+
+    fn check_invariants(&self) {
+        assert_eq!(
+            self.replay.policy.check_invariants(),
+            (0..3).map(|set| self.present_in(set)).sum()
+        );
     }
 }
 
@@ -111,8 +63,8 @@ fn a_hot_table_stays_beside_a_scan() {
     let table_reads = |mode| {
         let (mut model, mut random) = (Model::new(mode), fastrand::Rng::with_seed(1));
         for page in (0..4000).cycle().take(16_000) {
-            model.touch(0, page, true, false);
-            model.touch(1, random.usize(..500), false, false);
+            model.touch(0, page, false);
+            model.touch(1, random.usize(..500), false);
         }
         model.reads[1]
     };
@@ -123,7 +75,7 @@ fn a_hot_table_stays_beside_a_scan() {
 #[test]
 fn what_is_no_longer_used_makes_way_for_a_scan() {
     let mut model = Model::new(Mode::Cost);
-    (0..700).for_each(|page| model.touch(1, page, false, true));
+    (0..700).for_each(|page| model.touch(1, page, true));
     let reads: Vec<usize> = (0..40).map(|_| model.scan(0, 800, false)).collect();
     assert_eq!(reads.last(), Some(&0), "{reads:?}");
 }
@@ -133,7 +85,7 @@ fn a_written_set_gives_one_run_and_a_read_one_a_tenth() {
     for (write, expected) in [(true, 1), (false, CAPACITY / 10)] {
         let mut model = Model::new(Mode::Cost);
         model.scan(0, CAPACITY, write);
-        assert_eq!(model.evict().len(), expected);
+        assert_eq!(model.replay.evict().len(), expected);
     }
 }
 
@@ -143,9 +95,9 @@ fn a_set_that_costs_no_write_goes_first() {
     let ended = Attributes { lifetime: Lifetime::Ended, ..Attributes::default() };
     for (attributes, cheap) in [(through, 0), (through, 1), (ended, 0), (ended, 1)] {
         let mut model = Model::new(Mode::Cost);
-        model.policy.declare(SetId(cheap as u16), attributes);
-        (0..CAPACITY).for_each(|index| model.touch(index % 2, index / 2, false, true));
-        assert_eq!(model.evict()[0].index() / SET_PAGES, cheap);
+        model.replay.policy.declare(SetId(cheap as u16), attributes);
+        (0..CAPACITY).for_each(|index| model.touch(index % 2, index / 2, true));
+        assert_eq!(model.replay.evict()[0].0 as usize / SET_PAGES, cheap);
     }
 }
 
@@ -153,12 +105,22 @@ fn a_set_that_costs_no_write_goes_first() {
 fn a_pinned_set_stays_until_it_is_unpinned() {
     let mut model = Model::new(Mode::Cost);
     model.scan(1, 400, true);
-    model.policy.declare(SetId(1), Attributes { pinned: true, ..Attributes::default() });
+    model.replay.policy.declare(SetId(1), Attributes { pinned: true, ..Attributes::default() });
     let mut random = fastrand::Rng::with_seed(2);
-    (0..20_000).for_each(|_| model.touch(0, random.usize(..4000), false, false));
+    (0..20_000).for_each(|_| model.touch(0, random.usize(..4000), false));
     assert_eq!(model.present_in(1), 400);
-    model.policy.declare(SetId(1), Attributes::default());
-    (0..200_000).for_each(|_| model.touch(0, random.usize(..4000), false, false));
+    model.replay.policy.declare(SetId(1), Attributes::default());
+    (0..200_000).for_each(|_| model.touch(0, random.usize(..4000), false));
     assert!(model.present_in(1) < 40, "{}", model.present_in(1));
-    assert_eq!(model.policy.check_invariants(), model.present);
+    model.check_invariants();
+}
+
+#[test]
+fn what_stays_of_a_scan_is_spread_over_its_way() {
+    let mut model = Model::new(Mode::Cost);
+    (0..4).for_each(|_| _ = model.scan(0, 4096, false));
+    for first in (0..4096).step_by(1024) {
+        let kept = (first..first + 1024).filter(|&index| model.replay.is_present(page(0, index)));
+        assert!((120..400).contains(&kept.count()), "from page {first} on");
+    }
 }

@@ -64,17 +64,21 @@ impl Policy {
 
     fn offer_of(&self, set: &Set) -> Option<Offer> {
         let idle = |run: RunId| (self.clock - self.nodes[run.index()].since + 1) as f64;
-        let oldest = [set.cooling.oldest, set.passed.oldest].into_iter().flatten();
+        let oldest = set.idle_lists().filter_map(|list| list.oldest);
         let longest = |a: &Offer, b: &Offer| a.unused_for.total_cmp(&b.unused_for);
         match self.mode {
             Mode::Mru => {
-                let newest = [set.cooling.newest, set.passed.newest].into_iter().flatten();
+                let newest = set.idle_lists().filter_map(|list| list.newest);
                 newest.map(|run| Offer { run, unused_for: idle(run).recip() }).max_by(longest)
             }
             Mode::Cost if set.is_sequential() => {
-                // A stream comes back last to the page that it has just left.
+                // A stream needs each page once on its way, so keeping the same ones saves the most.
                 let interval = set.history.interval(self.clock).max(1.0);
-                let newest = set.passed.newest.map(|run| Offer { run, unused_for: interval });
+                let newest = set
+                    .passed
+                    .iter()
+                    .find_map(|list| list.newest)
+                    .map(|run| Offer { run, unused_for: interval });
                 let old = oldest.map(|run| match idle(run) {
                     idle if idle > OVERDUE_INTERVALS * interval => Offer { run, unused_for: idle },
                     idle => Offer { run, unused_for: idle.min(interval / 2.0) },

@@ -24,6 +24,11 @@ const LISTING_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a stop waits for a thread that is in a long system call, or has the signal blocked.
 const MOST_STOPPING_TIME: Duration = Duration::from_millis(500);
 const STOPPING_PAUSE: Duration = Duration::from_micros(100);
+/// The threads' states are sampled this often, unless that would take more than this share of the time.
+const SAMPLING_INTERVAL: Duration = Duration::from_millis(4);
+const SAMPLING_DIVISOR: u32 = 64;
+/// A sample says nothing of a longer time.
+const MOST_SAMPLED_TIME: Duration = Duration::from_secs(1);
 /// The names of the threads of any pager in the process.
 const OWN_NAMES: [&[u8]; 3] = [b"pagewell-keeper\n", b"pagewell-pager\n", b"pagewell-io\n"];
 
@@ -72,6 +77,9 @@ pub struct Crew {
     next_listing: Instant,
     /// For the futexes that [`Crew::renew_futexes`] has found last.
     nudges: Vec<Timer>,
+    /// When [`Crew::stalled`] last looked, and the ticks that the threads had spent in the kernel.
+    last_sample: Option<(Instant, u64)>,
+    next_sample: Instant,
 }
 
 impl Crew {
@@ -83,6 +91,8 @@ impl Crew {
             timers: FxHashMap::default(),
             next_listing: Instant::now(),
             nudges: Vec::new(),
+            last_sample: None,
+            next_sample: Instant::now(),
         })
     }
 
@@ -128,6 +138,34 @@ impl Crew {
         let is_running =
             |thread: &Pid| self.known[thread] && !(*thread == main && self.has_ended(main));
         Some(self.known.keys().copied().filter(is_running).collect())
+    }
+
+    /// Estimates the time that the threads have spent in the kernel, waiting for a disk, or at the gate
+    /// since the last answer. There is none until a new sample is due.
+    pub fn stalled(&mut self, now: Instant) -> Option<Duration> {
+        (now >= self.next_sample).then_some(())?;
+        let start = Instant::now();
+        let sample = |crew: &Self, thread| {
+            let mut text = [0; 512];
+            let text = crew.read(thread, "stat", &mut text)?.rsplit(|&byte| byte == b')').next()?;
+            let mut fields = str::from_utf8(text).ok()?.split_whitespace();
+            Some((fields.next()? == "D", fields.nth(11)?.parse::<u64>().ok()?))
+        };
+        let (mut waiting, mut ticks) = (gate::waiting() as u32, 0);
+        for (is_waiting, own) in self.list()?.into_iter().filter_map(|thread| sample(self, thread))
+        {
+            (waiting, ticks) = (waiting + u32::from(is_waiting), ticks + own);
+        }
+        self.next_sample = start + SAMPLING_INTERVAL.max(SAMPLING_DIVISOR * start.elapsed());
+        let last = self.last_sample.replace((start, ticks));
+        Some(last.filter(|&(then, _)| start - then < MOST_SAMPLED_TIME).map_or(
+            Duration::ZERO,
+            |(then, before)| {
+                let in_kernel = ticks.saturating_sub(before) as f64
+                    / rustix::param::clock_ticks_per_second() as f64;
+                (start - then) * waiting + Duration::from_secs_f64(in_kernel)
+            },
+        ))
     }
 
     /// Whether the program has one thread, so that a stop interrupts no other.

@@ -14,6 +14,7 @@ pub mod opened;
 pub mod pagemap;
 pub mod report;
 pub mod slices;
+pub mod stack;
 pub mod thread;
 pub mod token;
 pub mod uffd;

@@ -82,7 +82,10 @@ impl Uffd {
         if system_page_bytes() > PAGE_BYTES {
             return Err(Unavailable::LargePages);
         }
-        let features = UFFD_FEATURE_MOVE | UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_THREAD_ID;
+        let features = UFFD_FEATURE_MOVE
+            | UFFD_FEATURE_PAGEFAULT_FLAG_WP
+            | UFFD_FEATURE_THREAD_ID
+            | UFFD_FEATURE_EXACT_ADDRESS;
         let uffd = Self::open(features, device)?;
         uffd.can_move().map_err(Unavailable::Other)?.then_some(uffd).ok_or(Unavailable::Unsupported)
     }

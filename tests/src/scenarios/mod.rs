@@ -4,6 +4,7 @@ mod failure;
 mod fork;
 mod malloc;
 mod mappings;
+mod patterns;
 mod processes;
 mod sets;
 mod system;
@@ -19,6 +20,7 @@ pub const ALL: &[Scenarios] = &[
     fork::ALL,
     malloc::ALL,
     mappings::ALL,
+    patterns::ALL,
     processes::ALL,
     sets::ALL,
     system::ALL,

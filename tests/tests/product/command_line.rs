@@ -280,6 +280,7 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
     let outcomes = report["workloads"].as_array().unwrap();
     let mut names: Vec<_> = outcomes.iter().map(|outcome| outcome["name"].as_str()).collect();
     names.dedup();
+    names.push(Some("beyond-ram"));
     assert_eq!(names, listed.lines().map(|line| line.split(' ').next()).collect::<Vec<_>>());
     for outcome in outcomes {
         let median = |name: &str| outcome[name]["median"].as_f64().unwrap();
@@ -290,6 +291,7 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
         match outcome["against"].as_str().unwrap() {
             "disk" => assert!(median("read_bytes") > 8e6, "{outcome}"),
             "env" => {}
+            _ if outcome["unit"] == "pages" => assert!(median("baseline") > 1000.0, "{outcome}"),
             _ => assert!(
                 outcome["baseline_peak_resident_bytes"].as_u64() > Some(8 * MIB),
                 "{outcome}"
@@ -303,9 +305,17 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
 
 #[test]
 fn wrong_usage_exits_with_two() {
-    for arguments in
-        ["", "run", "run --no-such-flag -- true", "bench nothing", "bench --rounds 0", "nothing"]
-    {
+    for arguments in [
+        "",
+        "run",
+        "run --no-such-flag -- true",
+        "bench nothing",
+        "bench --rounds 0",
+        "top 0",
+        "top --interval nan",
+        "profile -- true",
+        "nothing",
+    ] {
         let ended = pagewell(arguments).finish();
         assert!(
             ended.status.code() == Some(2) && ended.stdout.is_empty() && !ended.stderr.is_empty(),

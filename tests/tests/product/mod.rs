@@ -5,6 +5,7 @@ pub mod harness;
 
 mod command_line;
 mod failures;
+mod observing;
 mod paging;
 mod programs;
 mod tree;

@@ -6,8 +6,8 @@ use std::process::Command;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
-use pagewell_bench::{Bench, Job, Outcome, Program, Spread, Unit, Workload};
-use pagewell_pager::config::{Config, Readable, Setting, Settings, Size};
+use pagewell_bench::{Access, Bench, Job, Outcome, Program, Spread, Unit, Workload};
+use pagewell_pager::config::{Config, HostMemory, Readable, Setting, Settings, Size};
 use pagewell_pager::{Tree, choose_backend, warn};
 
 use crate::Result;
@@ -19,10 +19,11 @@ const AMPLE_BUDGET_BYTES: u64 = 4 << 30;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The budget is 256M unless it is set, and 4G for the programs that fit. The spill folder needs room for twice the data."
+    after_help = "The budget is 256M unless it is set, and 4G for the programs that fit. The spill folder needs room for twice the data.\n\
+    beyond-ram takes three quarters of the available memory, and one and a half times the machine's memory on disk."
 )]
 pub struct Arguments {
-    /// The workloads to run [default: all]
+    /// The workloads to run [default: all but beyond-ram]
     #[arg(value_name = "NAME", value_parser = workload())]
     workloads: Vec<Workload>,
     /// List the workloads, and run none
@@ -70,7 +71,16 @@ pub fn work(
             io::stdin().lock(),
             io::stdout(),
         )?,
-        Job::Fitting(_) => writeln!(io::stdout(), "{}", pagewell_bench::hand_off())?,
+        Job::BeyondRam => pagewell_bench::serve(
+            Access::ReadAfterScan,
+            budget_bytes,
+            data_bytes,
+            io::stdin().lock(),
+            io::stdout(),
+        )?,
+        Job::Fitting(_) | Job::Replay(_) => {
+            writeln!(io::stdout(), "{}", pagewell_bench::hand_off())?
+        }
     }
     Ok(0)
 }
@@ -87,8 +97,12 @@ struct Series {
 impl Series {
     fn measure(&mut self, Workload { name, job, .. }: Workload) -> Result<Vec<Outcome>> {
         let own = OsString::from(std::env::current_exe()?);
-        let sizes =
-            [self.config.budget_bytes, self.data_bytes].map(|bytes| bytes.to_string().into());
+        let host = HostMemory::detect();
+        let (budget_bytes, data_bytes) = match job {
+            Job::BeyondRam => (host.default_budget_bytes(), host.usable_bytes() / 2 * 3),
+            _ => (self.config.budget_bytes, self.data_bytes),
+        };
+        let sizes = [budget_bytes, data_bytes].map(|bytes| bytes.to_string().into());
         let worker = [&[own.clone(), "bench-worker".into(), name.into()], &sizes[..]].concat();
         let launch = |config: &Config, tree: &Tree| {
             let mut command = Command::new(&own);
@@ -105,6 +119,17 @@ impl Series {
                     self.bench.as_mut().expect("this one pages").run(name, access, &launch)?,
                 ]);
             }
+            Job::BeyondRam => {
+                let config = Config { budget_bytes, ..self.config.clone() };
+                return Ok(pagewell_bench::beyond_ram(
+                    name,
+                    &config,
+                    data_bytes,
+                    self.rounds,
+                    &launch,
+                )?);
+            }
+            Job::Replay(algorithm) => return Ok(pagewell_bench::replay(name, algorithm)),
             Job::Fitting(program) => program,
         };
         let paged =
@@ -146,8 +171,9 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     let (backend, budget_bytes) = (choose_backend(&config)?.name(), config.budget_bytes);
     let (data_bytes, rounds) =
         (budget_bytes.saturating_mul(arguments.times), arguments.rounds.into());
-    let workloads =
-        if arguments.workloads.is_empty() { &Workload::ALL[..] } else { &arguments.workloads };
+    let usual: Vec<_> =
+        Workload::ALL.into_iter().filter(|workload| workload.job != Job::BeyondRam).collect();
+    let workloads = if arguments.workloads.is_empty() { &usual } else { &arguments.workloads };
     let failed = |error: &dyn std::fmt::Display| format!("the benchmark failed: {error}");
     let pages = workloads.iter().any(|workload| matches!(workload.job, Job::Paging(_)));
     let bench = pages.then(|| Bench::prepare(&config, data_bytes, rounds)).transpose();
@@ -213,6 +239,8 @@ fn cells(outcome: &Outcome) -> [String; 9] {
         Unit::BytesPerSecond => format!("{:.2} GB/s", value / 1e9),
         Unit::MissesPerSecond => format!("{value:.0}/s"),
         Unit::SecondsPerMiss => format!("{:.0} µs/miss", value * 1e6),
+        Unit::SecondsPerAccess => format!("{:.0} µs", value * 1e6),
+        Unit::Pages => format!("{value:.0} pages"),
         Unit::Seconds => format!("{:.1} ms", value * 1e3),
     };
     let size =
@@ -236,7 +264,7 @@ fn row(
     [name, against, measured, baseline, ratio, peak, its_peak, read, written]: [String; 9],
 ) -> String {
     let line = format!(
-        "{name:<16}{against:<8}{measured:>12}{baseline:>12}{ratio:>18}{peak:>11}{its_peak:>11}{read:>11}{written:>11}"
+        "{name:<16}{against:<8}{measured:>13}{baseline:>14}{ratio:>18}{peak:>11}{its_peak:>11}{read:>11}{written:>11}"
     );
     line.trim_end().to_owned()
 }

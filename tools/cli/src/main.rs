@@ -7,7 +7,9 @@
 mod bench;
 mod doctor;
 mod options;
+mod profile;
 mod run;
+mod top;
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -31,6 +33,10 @@ enum Command {
     Run(run::Arguments),
     /// Say what this host allows, and what would allow more
     Doctor(doctor::Arguments),
+    /// Show the paged processes and their sets, live
+    Top(top::Arguments),
+    /// Run a command, and write a page that shows where its time goes and how much memory it needs
+    Profile(profile::Arguments),
     /// Measure workloads, each beside its baselines
     Bench(bench::Arguments),
     #[command(hide = true)]
@@ -43,6 +49,8 @@ extern "C" fn main() -> i32 {
     let (result, failure) = match Arguments::parse().command {
         Command::Run(arguments) => (run::main(arguments), FAILURE_STATUS),
         Command::Doctor(arguments) => (doctor::main(arguments), 1),
+        Command::Top(arguments) => (top::main(arguments), 1),
+        Command::Profile(arguments) => (profile::main(arguments), FAILURE_STATUS),
         Command::Bench(arguments) => (bench::main(arguments), 1),
         Command::BenchWorker(arguments) => (bench::work(arguments), 1),
     };

@@ -22,6 +22,9 @@ pub struct Paging {
     /// How pages are chosen for eviction: cost, lru or mru [env: PAGEWELL_POLICY]
     #[arg(long, value_name = "NAME")]
     policy: Option<OsString>,
+    /// Keep evicted pages compressed in memory too: auto, on or off [env: PAGEWELL_COMPRESS]
+    #[arg(long, value_name = "WHEN")]
+    compress: Option<OsString>,
 }
 
 impl Paging {
@@ -32,6 +35,7 @@ impl Paging {
             (Setting::SpillLimit, "--spill-limit", self.spill_limit),
             (Setting::Backend, "--backend", self.backend),
             (Setting::Policy, "--policy", self.policy),
+            (Setting::Compress, "--compress", self.compress),
         ];
         for (setting, flag, value) in flags {
             match value {

@@ -21,7 +21,7 @@ const FIRST_LINE_BYTES: usize = 256;
 const HEAD_BYTES: usize = 4096;
 /// Where `execvp` looks without a `PATH`.
 const DEFAULT_PATH: &[u8] = b"/bin:/usr/bin";
-const MACHINE: Option<u16> = match () {
+const MACHINE: Option<elf::Machine> = match () {
     () if cfg!(target_arch = "x86_64") => Some(elf::EM_X86_64),
     () if cfg!(target_arch = "aarch64") => Some(elf::EM_AARCH64),
     () => None,
@@ -124,7 +124,7 @@ impl Executable {
             return Some(Obstacle::Privileged);
         }
         let (head, endian) = (&self.head[..self.length], NativeEndian);
-        if *head.strip_prefix(&elf::ELFMAG)?.first()? == elf::ELFCLASS32 {
+        if *head.strip_prefix(&elf::ELFMAG)?.first()? == elf::ELFCLASS32.0 {
             return Some(Obstacle::Foreign);
         }
         let header = FileHeader64::<NativeEndian>::parse(head).ok()?;

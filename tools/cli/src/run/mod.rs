@@ -3,17 +3,19 @@
 
 pub mod library;
 mod program;
-mod supervise;
+pub mod supervise;
 
 use std::ffi::{CString, OsString};
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use pagewell_pager::config::{Config, Setting, Settings};
+use pagewell_pager::config::{Backend, Config, Setting, Settings};
 use pagewell_pager::{
     LEDGER_VARIABLE, Ledger, Tree, choose_backend, create_stats_file, warn, write_json,
 };
+
+use rustix::process::WaitStatus;
 
 use crate::Result;
 use crate::options::Paging;
@@ -54,31 +56,66 @@ pub fn environment(config: &Config, tree: &Tree) -> Result<Vec<(&'static str, Op
     Ok(variables)
 }
 
-pub fn main(arguments: Arguments) -> Result<i32> {
-    let mut settings = Settings { stats: arguments.stats, ..Settings::default() };
-    if settings.stats.is_none() {
-        settings.set_from_environment(Setting::Stats)?;
+/// A command that has passed its checks, and has not started yet.
+pub struct Launch {
+    pub config: Config,
+    pub backend: Backend,
+    pub tree: Tree,
+    pub command: Vec<OsString>,
+    variables: Vec<(&'static str, Option<OsString>)>,
+}
+
+impl Launch {
+    pub fn prepare(
+        Arguments { paging, stats, command }: Arguments,
+        is_recorded: bool,
+    ) -> Result<Self> {
+        let mut settings = Settings { stats, ..Settings::default() };
+        if settings.stats.is_none() {
+            settings.set_from_environment(Setting::Stats)?;
+        }
+        let config = paging.resolve(settings)?;
+        let backend = choose_backend(&config)?;
+        program::check(&command[0])?;
+        let mut tree = Tree::new(config.stats.is_some() || is_recorded)?;
+        tree.is_recorded = is_recorded;
+        Ok(Self { variables: environment(&config, &tree)?, config, backend, tree, command })
     }
-    let config = arguments.paging.resolve(settings)?;
-    let backend = choose_backend(&config)?;
-    program::check(&arguments.command[0])?;
-    let tree = Tree::new(config.stats.is_some())?;
-    let variables = environment(&config, &tree)?;
-    let Some(path) = &config.stats else { return Ok(execute(&arguments.command, variables)) };
-    let cannot_write =
-        |error: io::Error| format!("the statistics cannot be written to {path:?}: {error}");
-    let file = create_stats_file(path).map_err(cannot_write)?;
-    let ledger = Ledger::join(&tree, config.budget_bytes).map_err(|error| {
-        format!(
-            "statistics need a file in /dev/shm ({}): make it writable, or leave out --stats",
-            error.kind()
-        )
-    })?;
-    let end = supervise::run(|| execute(&arguments.command, variables))?;
-    let stats = ledger.stats(backend.name(), config.budget_bytes);
-    ledger.leave();
-    write_json(&stats, file).map_err(cannot_write)?;
-    Ok(supervise::repeat(end))
+
+    /// Runs it as a child, for which `wait` waits, and writes the statistics if they are wanted.
+    pub fn supervise(
+        self,
+        wait: impl FnOnce(supervise::Child, &Ledger) -> io::Result<WaitStatus>,
+    ) -> Result<WaitStatus> {
+        let Self { config, backend, tree, command, variables } = self;
+        let path = config.stats.as_deref();
+        let cannot_write = |error: io::Error| {
+            format!(
+                "the statistics cannot be written to {:?}: {error}",
+                path.unwrap_or("".as_ref())
+            )
+        };
+        let file = path.map(create_stats_file).transpose().map_err(cannot_write)?;
+        let ledger = Ledger::join(&tree, config.budget_bytes).map_err(|error| {
+            format!(
+                "statistics need a file in /dev/shm ({}): make it writable, or leave out --stats",
+                error.kind()
+            )
+        })?;
+        let end = wait(supervise::start(|| execute(&command, variables))?, &ledger)?;
+        let stats = ledger.stats(backend.name(), config.budget_bytes);
+        ledger.leave();
+        file.map(|file| write_json(&stats, file)).transpose().map_err(cannot_write)?;
+        Ok(end)
+    }
+}
+
+pub fn main(arguments: Arguments) -> Result<i32> {
+    let launch = Launch::prepare(arguments, false)?;
+    match launch.config.stats {
+        None => Ok(execute(&launch.command, launch.variables)),
+        Some(_) => Ok(supervise::repeat(launch.supervise(|child, _| child.wait())?)),
+    }
 }
 
 /// Becomes the command, or returns the exit status for why it cannot.

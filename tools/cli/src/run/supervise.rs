@@ -23,8 +23,10 @@ fn signal_set(only: Option<c_int>) -> sigset_t {
     }
 }
 
-/// Runs `command` in a child, which exits with what that returns, and waits for its end.
-pub fn run(command: impl FnOnce() -> i32) -> io::Result<WaitStatus> {
+pub struct Child(Pid);
+
+/// Runs `command` in a child, which exits with what that returns. All signals stay blocked here.
+pub fn start(command: impl FnOnce() -> i32) -> io::Result<Child> {
     let (all, mut before, supervisor) = (signal_set(None), signal_set(None), process::getpid());
     // SAFETY: the sets are valid, and the child runs no other thread's code.
     let child = unsafe {
@@ -49,28 +51,37 @@ pub fn run(command: impl FnOnce() -> i32) -> io::Result<WaitStatus> {
     if let Ok(nothing) = std::fs::File::options().read(true).write(true).open("/dev/null") {
         let _ = rustix::stdio::dup2_stdin(&nothing).and(rustix::stdio::dup2_stdout(&nothing));
     }
-    // SAFETY: it takes a number. The answer is 0, no valid id, where the leader is outside a container.
-    let is_leader = unsafe { libc::getsid(0) } == supervisor.as_raw_nonzero().get();
-    loop {
-        let mut details = MaybeUninit::<libc::siginfo_t>::zeroed();
-        // SAFETY: both are valid, and zeros are valid details.
-        let (signal, details) =
-            unsafe { (libc::sigwaitinfo(&all, details.as_mut_ptr()), details.assume_init()) };
-        // What the terminal sends goes to the whole group, except a hang-up, which goes to the leader.
-        let is_hang_up = is_leader && [libc::SIGHUP, libc::SIGCONT].contains(&signal);
-        // SAFETY: a signal with such a code has a sender, and sending one is always sound.
-        unsafe {
-            let is_sent = details.si_code <= 0 && details.si_pid() != child.as_raw_nonzero().get();
-            if signal > 0 && (is_sent || is_hang_up) {
-                libc::kill(child.as_raw_nonzero().get(), signal);
+    Ok(Child(child))
+}
+
+impl Child {
+    /// Passes signals on until it has ended.
+    pub fn wait(self) -> io::Result<WaitStatus> {
+        let (Self(child), all, supervisor) = (self, signal_set(None), process::getpid());
+        // SAFETY: it takes a number. The answer is 0, no valid id, where the leader is outside a container.
+        let is_leader = unsafe { libc::getsid(0) } == supervisor.as_raw_nonzero().get();
+        loop {
+            let mut details = MaybeUninit::<libc::siginfo_t>::zeroed();
+            // SAFETY: both are valid, and zeros are valid details.
+            let (signal, details) =
+                unsafe { (libc::sigwaitinfo(&all, details.as_mut_ptr()), details.assume_init()) };
+            // What the terminal sends goes to the whole group, except a hang-up, which goes to the leader.
+            let is_hang_up = is_leader && [libc::SIGHUP, libc::SIGCONT].contains(&signal);
+            // SAFETY: a signal with such a code has a sender, and sending one is always sound.
+            unsafe {
+                let is_sent =
+                    details.si_code <= 0 && details.si_pid() != child.as_raw_nonzero().get();
+                if signal > 0 && (is_sent || is_hang_up) {
+                    libc::kill(child.as_raw_nonzero().get(), signal);
+                }
             }
-        }
-        match process::waitpid(Some(child), WaitOptions::NOHANG | WaitOptions::UNTRACED)? {
-            Some((_, status)) if status.stopped() => {
-                raise(status.stopping_signal().unwrap_or(libc::SIGSTOP))
+            match process::waitpid(Some(child), WaitOptions::NOHANG | WaitOptions::UNTRACED)? {
+                Some((_, status)) if status.stopped() => {
+                    raise(status.stopping_signal().unwrap_or(libc::SIGSTOP))
+                }
+                Some((_, status)) => return Ok(status),
+                None => {}
             }
-            Some((_, status)) => return Ok(status),
-            None => {}
         }
     }
 }
