@@ -1,7 +1,9 @@
 //! The policy, driven by a trace instead of faults: a model of the engine in which each page is a run.
 #![forbid(unsafe_code)]
 
-use crate::policy::{Access, Costs, Mode, Policy, Rank, Rate, RunId, SetId, Source};
+use crate::policy::{
+    Access, Costs, Mode, Policy, REPLENISHING_RUNS, Rank, Rate, RunId, SetId, Source,
+};
 use crate::stream::{Direction, Streams, Trail};
 use crate::units::Page;
 
@@ -76,7 +78,7 @@ impl Replay {
         let is_pressed = self.present_pages >= self.policy.capacity || self.writes > 0;
         if !matches!(source, Source::Pool { .. }) {
             while self.present_pages >= self.policy.capacity {
-                assert!(!self.evict().is_empty(), "nothing can leave");
+                assert!(!self.evict(REPLENISHING_RUNS).is_empty(), "nothing can leave");
             }
             self.present_pages += 1;
         }
@@ -121,12 +123,12 @@ impl Replay {
         self.policy.cooled(RunId(page.0), passed, None);
     }
 
-    pub(crate) fn evict(&mut self) -> Vec<Page> {
+    pub(crate) fn evict(&mut self, most_runs: usize) -> Vec<Page> {
         while let Some(id) = self.policy.next_to_cool() {
             self.cool(Page(id.0), None);
         }
         let mut victims = Vec::new();
-        self.policy.choose(&mut victims, usize::MAX);
+        self.policy.choose(&mut victims, most_runs);
         for &id in &victims {
             let old = std::mem::replace(
                 self.state(Page(id.0)),

@@ -12,7 +12,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use crate::PAGE_BYTES;
 
-/// One vector of the widest kind, and how far the key is shifted for the second sum.
+/// A line of the cache, and how far the key is shifted for the second sum.
 const LINE_BYTES: usize = 64;
 
 /// 128 bits that stand for the bytes of a page.
@@ -43,29 +43,47 @@ impl FingerprintKey {
     pub fn of(&self, page: &[u8]) -> Fingerprint {
         let page = page.try_into().expect("a whole page");
         #[cfg(target_arch = "x86_64")]
-        {
-            #[target_feature(enable = "avx512f")]
-            fn with_avx512(key: &Key, page: &[u8; PAGE_BYTES]) -> Fingerprint {
-                sums(key, page)
-            }
-            #[target_feature(enable = "avx2")]
-            fn with_avx2(key: &Key, page: &[u8; PAGE_BYTES]) -> Fingerprint {
-                sums(key, page)
-            }
-            if is_x86_feature_detected!("avx512f") {
-                // SAFETY: the processor has the feature.
-                return unsafe { with_avx512(&self.0, page) };
-            } else if is_x86_feature_detected!("avx2") {
-                // SAFETY: as above.
-                return unsafe { with_avx2(&self.0, page) };
-            }
+        if is_x86_feature_detected!("avx2") {
+            // SAFETY: the processor has the feature.
+            return unsafe { sums_with_avx2(&self.0, page) };
         }
         sums(&self.0, page)
     }
 }
 
+/// The same as [`sums`]. Memory is its limit, and the processor reads ahead only within 4 KiB.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2")]
+#[allow(unsafe_code)]
+fn sums_with_avx2(key: &Key, page: &[u8; PAGE_BYTES]) -> Fingerprint {
+    use std::arch::x86_64::*;
+    use std::mem::transmute;
+
+    const AHEAD_BYTES: usize = 1024;
+    let (words, keys) = (page.as_chunks::<32>().0, key.0.as_chunks::<32>().0);
+    // SAFETY: any bits are a vector.
+    let load = |bytes: [u8; 32]| unsafe { transmute::<[u8; 32], __m256i>(bytes) };
+    let mut sums = [_mm256_setzero_si256(); 2];
+    for line in 0..PAGE_BYTES / LINE_BYTES {
+        _mm_prefetch::<_MM_HINT_T0>(
+            page.as_ptr().wrapping_add(line * LINE_BYTES + AHEAD_BYTES).cast(),
+        );
+        for index in [2 * line, 2 * line + 1] {
+            for (sum, shift) in sums.iter_mut().zip([0, 2]) {
+                let halves = _mm256_add_epi32(load(words[index]), load(keys[index + shift]));
+                *sum = _mm256_add_epi64(
+                    *sum,
+                    _mm256_mul_epu32(halves, _mm256_srli_epi64::<32>(halves)),
+                );
+            }
+        }
+    }
+    // SAFETY: any bits are numbers.
+    let lanes = sums.map(|sum| unsafe { transmute::<__m256i, [u64; 4]>(sum) });
+    Fingerprint(lanes.map(|lanes| lanes.into_iter().fold(0, u64::wrapping_add)))
+}
+
 /// Written so that the compiler makes vector code of it.
-#[inline(always)]
 fn sums(key: &Key, page: &[u8; PAGE_BYTES]) -> Fingerprint {
     fn words(bytes: &[u8]) -> impl Iterator<Item = u64> {
         bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word))
@@ -95,7 +113,7 @@ mod tests {
                 .map(|index| factor(index) * factor(index + 1))
                 .fold(0, u64::wrapping_add)
         });
-        assert_eq!(key.of(&page), Fingerprint(expected));
+        assert_eq!([key.of(&page), sums(&key.0, &page)], [Fingerprint(expected); 2]);
     }
 
     #[test]

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::trace::{Trace, Use};
 
-/// The pages that a straight pass keeps under DBMIN: a merge has two in use.
-const STRAIGHT_PAGES: usize = 2;
+/// The pages of an array that can be in use at once, as in a merge. A database would pin them.
+const BUSY_PAGES: usize = 2;
 
 #[derive(Clone, Copy, Default)]
 struct State {
@@ -18,12 +18,13 @@ struct State {
 /// The pages in memory, in groups. In each the page with the least key leaves first.
 type Groups = [BTreeMap<usize, usize>];
 
-/// Gives each use the group and the key that `place` says, and evicts from the group that `choose` does.
+/// Gives each use the group and the key that `place` says, and evicts from the group that `choose` does,
+/// after as many pages as that spares.
 fn count(
     trace: &Trace,
     capacity: usize,
     place: impl Fn(usize) -> (usize, usize),
-    choose: impl Fn(&Groups) -> usize,
+    choose: impl Fn(&Groups) -> (usize, usize),
 ) -> usize {
     let (mut pages, mut groups) =
         (vec![State::default(); trace.end().0 as usize], vec![BTreeMap::new(); trace.arrays.len()]);
@@ -35,8 +36,10 @@ fn count(
         } else if present < capacity {
             present += 1;
         } else {
-            let group = choose(&groups);
-            let victim: &mut State = &mut pages[groups[group].pop_first().expect("it has pages").1];
+            let (group, spared) = choose(&groups);
+            let (&key, &victim) = groups[group].iter().nth(spared).expect("it has pages");
+            groups[group].remove(&key);
+            let victim: &mut State = &mut pages[victim];
             transfers += usize::from(victim.is_dirty);
             *victim = State { is_stored: true, ..State::default() };
         }
@@ -49,11 +52,11 @@ fn count(
 }
 
 pub fn lru(trace: &Trace, capacity: usize) -> usize {
-    count(trace, capacity, |time| (0, time), |_| 0)
+    count(trace, capacity, |time| (0, time), |_| (0, 0))
 }
 
 pub fn mru(trace: &Trace, capacity: usize) -> usize {
-    count(trace, capacity, |time| (0, !time), |_| 0)
+    count(trace, capacity, |time| (0, !time), |_| (0, BUSY_PAGES * trace.arrays.len()))
 }
 
 /// Evicts the page that is used next the latest. That gives the fewest misses, whatever is written.
@@ -64,7 +67,7 @@ pub fn belady(trace: &Trace, capacity: usize) -> usize {
     for (time, reference) in trace.references.iter().enumerate().rev() {
         next_uses[time] = std::mem::replace(&mut coming[reference.page.0 as usize], time);
     }
-    count(trace, capacity, |time| (0, !next_uses[time]), |_| 0)
+    count(trace, capacity, |time| (0, !next_uses[time]), |_| (0, 0))
 }
 
 /// Is told how each array is used. Random ones get their size, as far as that fits, and loops the
@@ -78,7 +81,7 @@ pub fn dbmin(trace: &Trace, capacity: usize) -> usize {
             .map(|array| array.pages)
             .sum::<usize>()
     };
-    let room = capacity - STRAIGHT_PAGES * trace.arrays.len();
+    let room = capacity - 1 - BUSY_PAGES * trace.arrays.len();
     let for_random = total(Use::Random).min(room);
     let shares: Vec<usize> = (trace.arrays.iter())
         .map(|array| match array.kind {
@@ -92,9 +95,9 @@ pub fn dbmin(trace: &Trace, capacity: usize) -> usize {
         (set, if trace.arrays[set].kind == Use::Loop { !time } else { time })
     };
     let choose = |groups: &Groups| {
-        (0..groups.len())
-            .max_by_key(|&set| groups[set].len().saturating_sub(shares[set] + STRAIGHT_PAGES - 1))
-            .expect("it has arrays")
+        let excess = |&set: &usize| groups[set].len().saturating_sub(shares[set] + BUSY_PAGES);
+        let set = (0..groups.len()).max_by_key(excess).expect("it has arrays");
+        (set, if trace.arrays[set].kind == Use::Loop { BUSY_PAGES } else { 0 })
     };
     count(trace, capacity, place, choose)
 }
@@ -107,12 +110,13 @@ mod tests {
     fn they_count_what_is_counted_by_hand() {
         let mut trace = Trace::default();
         let array = trace.array(Use::Loop, 4);
-        // With three frames: LRU writes the first page and misses three times. The others miss once.
+        // With three frames: LRU writes the first page and misses three times. So does MRU,
+        // which spares two. The optimum misses once.
         for (page, is_write) in
             [(0, true), (1, false), (2, false), (3, false), (0, false), (1, false), (2, false)]
         {
             trace.touch(array, page, is_write);
         }
-        assert_eq!([lru, mru, belady].map(|rival| rival(&trace, 3)), [4, 1, 1]);
+        assert_eq!([lru, mru, belady].map(|rival| rival(&trace, 3)), [4, 4, 1]);
     }
 }

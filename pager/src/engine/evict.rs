@@ -9,15 +9,13 @@ use pagewell_store::{CHUNK_PAGES, Fingerprint, PageMask, is_zero};
 
 use super::Engine;
 use super::run::{Run, State};
-use crate::policy::RunId;
+use crate::policy::{REPLENISHING_RUNS, RunId};
 use crate::stream::window_pages;
 
 /// The most runs that are cooled for one choice of victims.
 const COOLING_BATCH: usize = 32;
 /// The most that is evicted between two looks at the faults, unless one batch has more.
 const REPLENISHING_PAGES: isize = 32;
-/// While pages are free, a batch has no more runs than can leave during one small read.
-const REPLENISHING_RUNS: usize = 2;
 /// The free pages that are kept ready for random access.
 const RANDOM_RESERVE_PAGES: usize = 64;
 

@@ -24,6 +24,8 @@ use crate::units::Chunk;
 
 /// The most locality sets of one process.
 pub const MOST_SETS: usize = 1024;
+/// While pages are free, a batch has no more runs than can leave during one small read.
+pub const REPLENISHING_RUNS: usize = 2;
 const RANKS: usize = 8;
 /// Under pressure this share of the pool cools at any time.
 const COOLING_DIVISOR: usize = 8;
@@ -32,11 +34,13 @@ const GRACE_PAGES: usize = 512;
 /// A set with a lower share of written pages is taken to be clean.
 const LEAST_WRITTEN_SHARE: f64 = 0.02;
 /// What a fault costs that needs no disk.
-pub const SOFT_FAULT_NANOSECONDS: f64 = 20_000.0;
-/// The most time that probing can save up, or owe.
+pub const SOFT_FAULT_NANOSECONDS: f64 = 40_000.0;
+/// The most time that probing can save up.
 const MOST_CREDIT_NANOSECONDS: f64 = 2_000_000.0;
 /// The most pages that probing can save up.
 const MOST_PROBED_PAGES: isize = 512;
+/// The most time that it can owe: all of those may fault back one by one.
+const MOST_DEBT_NANOSECONDS: f64 = MOST_PROBED_PAGES as f64 * SOFT_FAULT_NANOSECONDS;
 
 /// Names a locality set. It is below [`MOST_SETS`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -127,8 +131,8 @@ struct Probing {
 impl Probing {
     fn earn(&mut self, pages: usize, nanoseconds: f64) {
         self.pages = (self.pages + pages as isize).min(MOST_PROBED_PAGES);
-        self.nanoseconds = (self.nanoseconds + nanoseconds)
-            .clamp(-MOST_CREDIT_NANOSECONDS, MOST_CREDIT_NANOSECONDS);
+        self.nanoseconds =
+            (self.nanoseconds + nanoseconds).clamp(-MOST_DEBT_NANOSECONDS, MOST_CREDIT_NANOSECONDS);
     }
 }
 

@@ -85,7 +85,7 @@ fn a_written_set_gives_one_run_and_a_read_one_a_tenth() {
     for (write, expected) in [(true, 1), (false, CAPACITY / 10)] {
         let mut model = Model::new(Mode::Cost);
         model.scan(0, CAPACITY, write);
-        assert_eq!(model.replay.evict().len(), expected);
+        assert_eq!(model.replay.evict(usize::MAX).len(), expected);
     }
 }
 
@@ -97,7 +97,7 @@ fn a_set_that_costs_no_write_goes_first() {
         let mut model = Model::new(Mode::Cost);
         model.replay.policy.declare(SetId(cheap as u16), attributes);
         (0..CAPACITY).for_each(|index| model.touch(index % 2, index / 2, true));
-        assert_eq!(model.replay.evict()[0].0 as usize / SET_PAGES, cheap);
+        assert_eq!(model.replay.evict(usize::MAX)[0].0 as usize / SET_PAGES, cheap);
     }
 }
 
