@@ -86,6 +86,8 @@ pub(super) struct History {
     pub written_share: f64,
     /// How long a stream takes to come back to a page, once one has.
     interval: Option<f64>,
+    /// How long a page has been idle when a fault out of order comes back to it.
+    pub usual_absence: f64,
     first_access: Option<u64>,
 }
 
@@ -116,11 +118,15 @@ impl History {
             (false, _) => -RANDOM_ACCESS_WEIGHT,
         };
         self.evidence = (self.evidence + change).clamp(-MOST_EVIDENCE, MOST_EVIDENCE);
-        if let (true, Source::Pool { since } | Source::Disk { since }) =
-            (access.streamed, access.source)
-        {
+        if let Source::Pool { since } | Source::Disk { since } = access.source {
             let sample = (now - since) as f64;
-            self.interval = Some(blend(self.interval.unwrap_or(sample), sample, access.pages));
+            match access.streamed {
+                true => {
+                    self.interval =
+                        Some(blend(self.interval.unwrap_or(sample), sample, access.pages))
+                }
+                false => self.usual_absence = blend(self.usual_absence, sample, access.pages),
+            }
         }
         if access.write {
             self.record_writes(access.pages, access.pages);

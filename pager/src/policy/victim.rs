@@ -85,9 +85,12 @@ impl Policy {
                 });
                 old.chain(newest).max_by(longest)
             }
-            Mode::Cost | Mode::Lru => {
-                oldest.map(|run| Offer { run, unused_for: idle(run) }).max_by(longest)
+            Mode::Cost => {
+                // A page that has just cooled says little, so what its set's pages usually do counts too.
+                let expected = |idle: f64| idle.max((idle * set.history.usual_absence).sqrt());
+                oldest.map(|run| Offer { run, unused_for: expected(idle(run)) }).max_by(longest)
             }
+            Mode::Lru => oldest.map(|run| Offer { run, unused_for: idle(run) }).max_by(longest),
         }
     }
 
