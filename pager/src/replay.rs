@@ -9,8 +9,8 @@ use crate::units::Page;
 
 /// A replay counts pages, so its disk takes the same time for each.
 const PAGE_NANOSECONDS: f64 = 100_000.0;
-/// How many mapped pages a fault looks back across for a trail.
-const MOST_TRAILING_PAGES: usize = 32;
+/// How many mapped pages a fault looks back across for a trail: as far as the engine does in whole chunks.
+const MOST_TRAILING_PAGES: usize = 32 * crate::CHUNK_PAGES;
 
 /// One use of a page.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +45,8 @@ pub struct Replay {
     streams: Streams,
     pages: Vec<State>,
     present_pages: usize,
+    /// Pages have had to leave.
+    is_pressed: bool,
     /// The pages that have been read.
     pub reads: usize,
     /// Those that have been written.
@@ -58,7 +60,15 @@ impl Replay {
         policy.costs =
             Costs { read: Rate::even(PAGE_NANOSECONDS), write: Rate::even(PAGE_NANOSECONDS) };
         let pages = vec![State::default(); end.0 as usize + 1];
-        Self { policy, streams: Streams::default(), pages, present_pages: 0, reads: 0, writes: 0 }
+        Self {
+            policy,
+            streams: Streams::default(),
+            pages,
+            present_pages: 0,
+            is_pressed: false,
+            reads: 0,
+            writes: 0,
+        }
     }
 
     fn state(&mut self, page: Page) -> &mut State {
@@ -75,7 +85,7 @@ impl Replay {
             Place::Disk => Source::Disk { since: self.policy.since(id) },
             Place::Nowhere => Source::Zeros,
         };
-        let is_pressed = self.present_pages >= self.policy.capacity || self.writes > 0;
+
         if !matches!(source, Source::Pool { .. }) {
             while self.present_pages >= self.policy.capacity {
                 assert!(!self.evict(REPLENISHING_RUNS).is_empty(), "nothing can leave");
@@ -98,7 +108,7 @@ impl Replay {
         );
         let passed = step
             .and_then(|step| step.passed)
-            .filter(|_| is_pressed && self.policy.cools_behind_streams(set));
+            .filter(|_| self.is_pressed && self.policy.cools_behind_streams(set));
         for page in passed.into_iter().flat_map(|span| span.start.0..span.end.0).map(Page) {
             if self.state(page).place == Place::Mapped && self.policy.set_of(RunId(page.0)) == set {
                 self.cool(page, Some(Rank::spreading(page.chunk())));
@@ -124,6 +134,7 @@ impl Replay {
     }
 
     pub(crate) fn evict(&mut self, most_runs: usize) -> Vec<Page> {
+        self.is_pressed = true;
         while let Some(id) = self.policy.next_to_cool() {
             self.cool(Page(id.0), None);
         }

@@ -121,6 +121,7 @@ fn what_stays_of_a_scan_is_spread_over_its_way() {
     (0..4).for_each(|_| _ = model.scan(0, 4096, false));
     for first in (0..4096).step_by(1024) {
         let kept = (first..first + 1024).filter(|&index| model.replay.is_present(page(0, index)));
-        assert!((120..400).contains(&kept.count()), "from page {first} on");
+        let kept = kept.count();
+        assert!((120..400).contains(&kept), "{kept} from page {first} on");
     }
 }

@@ -12,6 +12,7 @@ use crate::Result;
 use crate::run::{self, Launch, supervise};
 
 #[derive(clap::Args)]
+#[group(skip)]
 #[command(
     after_help = "Run times are estimated for larger budgets, so give the smallest that you would consider.\n\
     The exit status is as for `pagewell run`."

@@ -77,7 +77,7 @@ impl Launch {
         let config = paging.resolve(settings)?;
         let backend = choose_backend(&config)?;
         program::check(&command[0])?;
-        let mut tree = Tree::new(config.stats.is_some() || is_recorded)?;
+        let mut tree = Tree::new(config.stats.is_some())?;
         tree.is_recorded = is_recorded;
         Ok(Self { variables: environment(&config, &tree)?, config, backend, tree, command })
     }

@@ -75,6 +75,9 @@ fn budgets(profile: &Profile) -> String {
         Readable(profile.estimate.peak_heap_bytes),
     );
     let smaller = "For smaller budgets, profile a run with the smallest that you would consider.";
+    if profile.estimate.peak_heap_bytes == 0 {
+        return "<p>No fault was seen, so the job fits the budget. A process is paged once its heap has 4 MiB.</p>".to_owned();
+    }
     if curve.len() == 1 {
         return format!(
             "<p>The heap had at most <b>{heap}</b>, which fits the budget. More would not help.</p>{}",
@@ -133,7 +136,7 @@ fn addresses(profile: &Profile) -> String {
     let size = Readable(profile.heat.row_bytes());
     heat_map(&profile.heat, profile.length.as_secs_f64())
         + &note(&format!(
-            "Addresses rise from the bottom, {size} to a row, without those that had no fault. A stronger colour means more bytes. A scan is a slope, and random access a band."
+            "Each process has its addresses from the bottom up, {size} to a row, without those that had no fault. A stronger colour means more bytes. A scan is a slope, and random access a band."
         ))
 }
 
