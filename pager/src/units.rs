@@ -5,7 +5,7 @@ use std::ops::{Add, Range, Sub};
 use pagewell_store::{CHUNK_PAGES, PAGE_BYTES, PageMask};
 
 /// A page of the region, counted from its start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Page(pub u32);
 
 /// A chunk of the region, counted from its start.

@@ -84,9 +84,10 @@ impl Engine {
                 Some(id) => self.table[id].pristine && !self.table[id].is_in_use(),
                 None => self.table.stored(chunk).contains(page.position()) && self.can_load(1),
             };
-            if is_due {
-                let brought = self.bring(page.block(1), set, wanted);
-                pages += wanted.map_or(0, |_| brought);
+            let brought = if is_due { self.bring(page.block(1), set, wanted) } else { 0 };
+            if brought > 0 && wanted.is_some() {
+                pages += brought;
+                self.observer.record_ahead(page);
             }
         }
         pages

@@ -48,7 +48,7 @@ use sharing::Sharing;
 use table::Table;
 use transfer::Transfer;
 
-/// The compressed tier takes at most this share of the capacity.
+/// The compressed tier takes at most this share of the capacity that is not pinned.
 const TIER_DIVISOR: usize = 2;
 
 /// What belongs to one process, and a forked child opens anew.
@@ -156,8 +156,12 @@ impl Engine {
     fn update_capacity(&mut self) {
         self.review_sharing();
         let capacity = self.share.exchange(self.burden());
-        let has_room = self.pressed && !(self.is_stuck || self.scarce || self.holding);
-        self.tier.limit(if has_room { capacity / TIER_DIVISOR } else { 0 }, &mut self.pool);
+        let is_of_use = self.pressed
+            && self.tier.judge.is_on()
+            && !(self.is_stuck || self.scarce || self.holding);
+        let contested =
+            if is_of_use { capacity.saturating_sub(self.policy.pinned_pages()) } else { 0 };
+        self.tier.limit(contested / TIER_DIVISOR, &mut self.pool);
         self.policy.capacity = capacity - self.tier.pages();
     }
 

@@ -58,6 +58,8 @@ pub struct Fault {
     pub bytes: u64,
     /// Whether it continued a stream.
     pub is_streamed: bool,
+    /// It is no fault, but a page that was mapped ahead of a walk.
+    pub is_ahead: bool,
     /// Where its pages were.
     pub origin: Origin,
     /// What the heap had in memory and on disk.
@@ -147,9 +149,19 @@ impl Journal {
     }
 
     pub(crate) fn record_fault(self, fault: Fault) {
-        let Fault { process, time, wait, address, bytes, is_streamed, origin, heap_bytes } = fault;
+        let Fault {
+            process,
+            time,
+            wait,
+            address,
+            bytes,
+            is_streamed,
+            is_ahead,
+            origin,
+            heap_bytes,
+        } = fault;
         let [time, wait] = [time, wait].map(|time| time.as_nanos() as u64);
-        let kind = (origin as u64) << 1 | u64::from(is_streamed);
+        let kind = (origin as u64) << 2 | u64::from(is_ahead) << 1 | u64::from(is_streamed);
         self.0
             .faults
             .put(|words| store(words, &[process, time, wait, address, bytes, kind, heap_bytes]));
@@ -164,8 +176,9 @@ impl Journal {
                 wait: Duration::from_nanos(wait),
                 address,
                 bytes,
-                is_streamed: kind & 1 == 1,
-                origin: [Origin::Zeros, Origin::Memory, Origin::Disk][(kind as usize >> 1).min(2)],
+                is_streamed: kind & 1 != 0,
+                is_ahead: kind & 2 != 0,
+                origin: [Origin::Zeros, Origin::Memory, Origin::Disk][(kind as usize >> 2).min(2)],
                 heap_bytes,
             });
         faults.sort_by_key(|fault| fault.time);
@@ -217,9 +230,9 @@ impl Journal {
         })
     }
 
-    /// How many faults have found no slot.
-    pub fn dropped_faults(self) -> u64 {
-        self.0.faults.dropped.load(Relaxed)
+    /// How many faults and how many samples have found no slot.
+    pub fn dropped(self) -> [u64; 2] {
+        [&self.0.faults.dropped, &self.0.samples.dropped].map(|count| count.load(Relaxed))
     }
 }
 

@@ -41,6 +41,8 @@ struct Wait {
     until: Option<Duration>,
     /// None for a thread that waits for what another has asked for.
     touch: Option<Touch>,
+    /// Nobody waits: its page is mapped ahead of a walk.
+    is_ahead: bool,
 }
 
 pub(crate) struct Observer {
@@ -78,7 +80,7 @@ impl Observer {
     pub fn begin_wait(&mut self, page: Page) {
         self.tally(self.region.set_of(page.chunk())).faults += 1;
         if self.is_on() {
-            self.waits.push(Wait { page, since: now(), until: None, touch: None });
+            self.waits.push(Wait { page, since: now(), until: None, touch: None, is_ahead: false });
         }
     }
 
@@ -93,6 +95,23 @@ impl Observer {
     pub fn end_waits(&mut self, span: Span) {
         for wait in self.waits.iter_mut().filter(|wait| span.contains(wait.page)) {
             wait.until.get_or_insert_with(now);
+        }
+    }
+
+    /// A stored page is mapped before its fault.
+    pub fn record_ahead(&mut self, page: Page) {
+        if self.journal.is_some() {
+            let (since, touch) = (
+                now(),
+                Touch { span: page.block(1), streamed: false, source: Source::Disk { since: 0 } },
+            );
+            self.waits.push(Wait {
+                page,
+                since,
+                until: Some(since),
+                touch: Some(touch),
+                is_ahead: true,
+            });
         }
     }
 
@@ -118,7 +137,8 @@ impl Observer {
     /// Reports the waits that have ended, in a heap that has `content_pages`.
     pub fn flush(&mut self, content_pages: usize) {
         let mut waits = std::mem::take(&mut self.waits);
-        for Wait { page, since, until, touch } in waits.extract_if(.., |wait| wait.until.is_some())
+        for Wait { page, since, until, touch, is_ahead } in
+            waits.extract_if(.., |wait| wait.until.is_some())
         {
             let time = until.unwrap_or(since);
             self.tally(self.region.set_of(page.chunk())).stalled += time - since;
@@ -132,6 +152,7 @@ impl Observer {
                 address: memory.address as u64,
                 bytes: memory.bytes as u64,
                 is_streamed: touch.is_some_and(|touch| touch.streamed),
+                is_ahead,
                 origin: touch.map_or(journal::Origin::Disk, |touch| touch.source.into()),
                 heap_bytes: (content_pages * PAGE_BYTES) as u64,
             });

@@ -169,6 +169,10 @@ impl Policy {
         self.sets.get(set.index()).map(|set| set.attributes).unwrap_or_default()
     }
 
+    pub fn pinned_pages(&self) -> usize {
+        self.sets.iter().filter(|set| set.attributes.pinned).map(|set| set.pages).sum()
+    }
+
     /// What `set` is taken for, or `Inferred` while nothing says.
     pub fn pattern(&self, set: SetId) -> Pattern {
         self.sets.get(set.index()).map(Set::pattern).unwrap_or_default()

@@ -7,7 +7,7 @@
 
 mod judge;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::Instant;
 
@@ -15,7 +15,6 @@ use lz4_flex::block::{
     CompressTable, compress_into_with_table, decompress_into, get_maximum_output_size,
 };
 use pagewell_store::{Fingerprint, PAGE_BYTES};
-use rustc_hash::FxHashMap;
 
 use crate::config::Compression;
 use crate::pool::{Frame, Pool};
@@ -29,7 +28,7 @@ const SEGMENT_PAGES: usize = 16;
 /// A page that does not shrink to this is not kept.
 const MOST_COPY_BYTES: usize = PAGE_BYTES / 4 * 3;
 /// A copy takes at least this much, so that the index stays small beside the log.
-const LEAST_COPY_BYTES: usize = 512;
+const LEAST_COPY_BYTES: usize = 1024;
 
 struct Copy {
     fingerprint: Fingerprint,
@@ -53,7 +52,8 @@ pub struct Tier {
     pub judge: Judge,
     segments: VecDeque<Segment>,
     first_segment: usize,
-    copies: FxHashMap<Page, Copy>,
+    /// A tree grows in small steps, and leaves no old tables behind.
+    copies: BTreeMap<Page, Copy>,
     most_pages: usize,
     scratch: Option<Box<Scratch>>,
 }
@@ -76,9 +76,9 @@ impl Tier {
         self.segments.len() * SEGMENT_PAGES
     }
 
-    /// Lets it take up to `pages`, or nothing while it does not pay.
+    /// Lets it take up to `pages`.
     pub fn limit(&mut self, pages: usize, pool: &mut Pool) {
-        self.most_pages = if self.judge.is_on() { pages } else { 0 };
+        self.most_pages = pages;
         while self.pages() > self.most_pages {
             pool.release_full(self.drop_oldest());
         }
@@ -92,9 +92,8 @@ impl Tier {
             }
         }
         self.first_segment += 1;
-        if self.segments.is_empty() {
-            self.copies = FxHashMap::default();
-        }
+        self.judge.is_full = true;
+
         frame
     }
 
@@ -144,7 +143,7 @@ impl Tier {
             .is_none_or(|last| last.used_bytes + taken > SEGMENT_PAGES * PAGE_BYTES)
         {
             let is_full = self.pages() + SEGMENT_PAGES > self.most_pages;
-            self.judge.is_full = is_full;
+
             let frame = if is_full {
                 self.drop_oldest()
             } else {

@@ -36,8 +36,8 @@ fn allocate_table() -> Vec<u64> {
 }
 
 #[inline(never)]
-fn allocate_records() -> Vec<Box<[u64; 32]>> {
-    black_box((0..200_000).map(|index| Box::new([index; 32])).collect())
+fn allocate_records() -> Vec<Vec<u64>> {
+    black_box((0..200_000).map(|index| vec![index; 32]).collect())
 }
 
 /// Faults on a large block and on small objects, which two functions have allocated.

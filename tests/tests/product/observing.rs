@@ -113,6 +113,23 @@ fn top_keeps_text_as_text_and_leaves_the_terminal_as_it_was() {
         }
         running.wait_until(|| terminal.screen().trim() == "restored");
     }
+    // The terminal goes away, and no signal says so.
+    let terminal = Terminal(folder());
+    let done = terminal.0.path().join("done");
+    let script = r#"trap '' HUP; exec 3<&0; setsid -w "$0" top $1 <&3; touch "$2""#;
+    terminal.tmux(&[
+        "new-session",
+        "-d",
+        "sh",
+        "-c",
+        script,
+        program().to_str().unwrap(),
+        &running.child.id().to_string(),
+        done.to_str().unwrap(),
+    ]);
+    running.wait_until(|| terminal.screen().contains("q quits"));
+    terminal.tmux(&["kill-server"]);
+    running.wait_until(|| done.exists());
     running.finish().passed();
 }
 
@@ -205,7 +222,7 @@ fn a_profile_ends_as_its_command_does() {
         );
         assert!(
             page.contains(ending)
-                && page.contains("fits the budget")
+                && page.contains("did not succeed")
                 && page.contains("allows no counters")
                 && !page.contains("NaN")
         );
@@ -218,6 +235,20 @@ fn a_profile_ends_as_its_command_does() {
         .finish()
         .said(125, "cannot be written");
     assert_eq!(ended.stdout, "");
+    let (job, path) = profile(&out);
+    let before = fs::read(&path).unwrap();
+    job.args(["no-such-command"]).finish().said(127, "not found");
+    assert_eq!(fs::read(&path).unwrap(), before);
+    fs::write(&path, "precious").unwrap();
+    profile(&out).0.args(["true"]).finish().said(125, "no page");
+    assert_eq!(fs::read(&path).unwrap(), b"precious");
+    assert!(
+        pagewell("profile --out - -- echo ran")
+            .finish()
+            .quietly()
+            .stdout
+            .starts_with("ran\n<!doctype html>")
+    );
 }
 
 #[test]

@@ -22,7 +22,7 @@ pub struct Paging {
     /// How pages are chosen for eviction: cost, lru or mru [env: PAGEWELL_POLICY]
     #[arg(long, value_name = "NAME")]
     policy: Option<OsString>,
-    /// Keep evicted pages compressed in memory too: auto, on or off [env: PAGEWELL_COMPRESS]
+    /// Keep evicted pages compressed in memory too, with uffd: auto, on or off [env: PAGEWELL_COMPRESS]
     #[arg(long, value_name = "WHEN")]
     compress: Option<OsString>,
 }

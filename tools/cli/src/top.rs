@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
-use pagewell_observe::top::{Survey, lines, show};
+use pagewell_observe::top::{Survey, lines, plain_json, show};
 
 use crate::Result;
 
@@ -52,7 +52,11 @@ pub fn main(Arguments { pid, interval, once, json }: Arguments) -> Result<i32> {
     std::thread::sleep(interval);
     let processes = survey.look();
     match json {
-        true => writeln!(out, "{}", serde_json::json!({"processes": processes}))?,
+        true => writeln!(
+            out,
+            "{}",
+            plain_json(&serde_json::json!({"processes": processes}).to_string())
+        )?,
         false => writeln!(out, "{}", lines(&processes, usize::MAX).join("\n"))?,
     }
     Ok(0)

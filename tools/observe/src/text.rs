@@ -2,23 +2,25 @@
 
 use std::fmt::{self, Display, Write};
 
-/// `text` with escapes for whatever could steer a terminal or turn the direction of writing.
-pub fn plain(text: &str) -> String {
+/// Has `escape` spell whatever could steer a terminal or turn the direction of writing.
+fn escaped(text: &str, escape: fn(char) -> String) -> String {
     let steers = |letter: char| {
         letter.is_control()
             || matches!(letter, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };
     text.chars()
-        .map(
-            |letter| {
-                if steers(letter) {
-                    letter.escape_default().to_string()
-                } else {
-                    letter.to_string()
-                }
-            },
-        )
+        .map(|letter| if steers(letter) { escape(letter) } else { letter.to_string() })
         .collect()
+}
+
+/// `text` as a terminal can show it.
+pub fn plain(text: &str) -> String {
+    escaped(text, |letter| letter.escape_default().to_string())
+}
+
+/// One line of `json` as a terminal can show it, with the same meaning.
+pub fn plain_json(json: &str) -> String {
+    escaped(json, |letter| format!("\\u{:04x}", u32::from(letter)))
 }
 
 /// Shows text in HTML, between tags or in quotes.
@@ -61,6 +63,7 @@ mod tests {
     #[test]
     fn text_stays_text() {
         assert_eq!(plain("é\x1b[2J\n\u{9b}\u{202e}"), r"é\u{1b}[2J\n\u{9b}\u{202e}");
+        assert_eq!(plain_json("[\"\u{9b}\u{202e}\"]"), r#"["\u009b\u202e"]"#);
         assert_eq!(Markup("<a b='&\"\0'>").to_string(), r"&#60;a b=&#39;&#38;&#34;\u{0}&#39;&#62;");
     }
 

@@ -39,6 +39,11 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
+/// Whether `status` says that a command could not be started.
+pub fn is_start_failure(status: i32) -> bool {
+    [CANNOT_RUN_STATUS, NOT_FOUND_STATUS].contains(&status)
+}
+
 /// The variables that put a program under the pager. Those without a value are removed.
 pub fn environment(config: &Config, tree: &Tree) -> Result<Vec<(&'static str, Option<OsString>)>> {
     let mut variables =

@@ -5,6 +5,7 @@
 use std::io;
 use std::mem::MaybeUninit;
 use std::ptr::null_mut;
+use std::time::Duration;
 
 use libc::{c_int, sigset_t};
 use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitOptions, WaitStatus};
@@ -84,6 +85,17 @@ impl Child {
             }
         }
     }
+}
+
+/// The processor time outside the kernel of the children that have ended, and of theirs.
+pub fn user_time() -> Duration {
+    let mut usage = MaybeUninit::<libc::rusage>::zeroed();
+    // SAFETY: the pointer is valid, and zeros are a valid answer.
+    let time = unsafe {
+        libc::getrusage(libc::RUSAGE_CHILDREN, usage.as_mut_ptr());
+        usage.assume_init().ru_utime
+    };
+    Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000)
 }
 
 /// Ends this process with the signal that ended the child, or returns the child's exit status.

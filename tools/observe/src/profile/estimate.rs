@@ -8,10 +8,9 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use pagewell_pager::PAGE_BYTES;
 use pagewell_pager::observe::journal::{Fault, Origin};
-use rustc_hash::FxHashMap;
 
 use super::distance::Distances;
-use super::id_of;
+use super::heaps::Heaps;
 
 /// The budgets grow by this many steps to each doubling, up to this many doublings.
 const STEPS: usize = 4;
@@ -58,9 +57,7 @@ pub struct Estimate {
     gaps: Histogram<u64>,
     waking: Duration,
     last_end: Duration,
-    heaps: FxHashMap<u32, u64>,
-    heap_bytes: u64,
-    pub peak_heap_bytes: u64,
+    pub heaps: Heaps,
     distances: Distances,
     /// The seconds and bytes of new pages that found room at once.
     unhindered: [f64; 2],
@@ -80,9 +77,7 @@ impl Estimate {
             gaps: Histogram::new(2).expect("two digits are allowed"),
             waking: Duration::ZERO,
             last_end: Duration::ZERO,
-            heaps: FxHashMap::default(),
-            heap_bytes: 0,
-            peak_heap_bytes: 0,
+            heaps: Heaps::default(),
             distances: Distances::default(),
             unhindered: [0.0; 2],
             new: Part::NONE,
@@ -90,16 +85,6 @@ impl Estimate {
             streamed: Part::NONE,
             missed: Part::NONE,
         }
-    }
-
-    /// What the heaps have in memory and on disk.
-    pub fn heap_bytes(&self) -> u64 {
-        self.heap_bytes
-    }
-
-    pub fn keep_processes(&mut self, is_running: fn(u32) -> bool) {
-        self.heaps.retain(|&id, _| is_running(id));
-        self.heap_bytes = self.heaps.values().sum();
     }
 
     /// The part of a fault's wait in which no earlier one was waiting.
@@ -117,11 +102,10 @@ impl Estimate {
     }
 
     pub fn record(&mut self, fault: &Fault) {
-        self.heap_bytes += fault.heap_bytes;
-        self.heap_bytes -= self.heaps.insert(id_of(fault.process), fault.heap_bytes).unwrap_or(0);
-        self.peak_heap_bytes = self.peak_heap_bytes.max(self.heap_bytes);
-        let (seconds, budgets) = (self.own_seconds(fault), &self.budgets);
-        let (own, heap) = (budgets[0], self.heap_bytes as f64);
+        self.heaps.record(fault.process, fault.heap_bytes);
+        let (seconds, budgets) =
+            (if fault.is_ahead { 0.0 } else { self.own_seconds(fault) }, &self.budgets);
+        let (own, heap) = (budgets[0], self.heaps.bytes as f64);
         let part = match fault.origin {
             Origin::Zeros => &mut self.new,
             Origin::Memory => &mut self.cooled,
@@ -186,15 +170,18 @@ impl Estimate {
     }
 
     /// Budgets from the run's own to the first that holds the heap, each with the seconds that a run
-    /// of this `length` would take.
-    pub fn curve(&self, length: Duration) -> Vec<(u64, f64)> {
-        let count =
-            self.budgets.iter().take_while(|&&budget| budget < self.peak_heap_bytes as f64).count()
-                + 1;
+    /// of this `length` would take. None is below the `least` that its computing needs.
+    pub fn curve(&self, length: Duration, least: Duration) -> Vec<(u64, f64)> {
+        let count = self
+            .budgets
+            .iter()
+            .take_while(|&&budget| budget < self.heaps.peak_bytes as f64)
+            .count()
+            + 1;
         let point = |(index, &budget): (usize, &f64)| {
             let saved: f64 =
                 self.parts().iter().map(|part| part.saved_seconds(index).max(0.0)).sum();
-            (budget as u64, (length.as_secs_f64() - saved).max(0.0))
+            (budget as u64, (length.as_secs_f64() - saved).max(least.min(length).as_secs_f64()))
         };
         self.budgets.iter().enumerate().take(count).map(point).collect()
     }
@@ -216,6 +203,7 @@ pub mod tests {
             address: page * bytes,
             bytes,
             is_streamed: false,
+            is_ahead: false,
             origin: Origin::Disk,
             heap_bytes: 4 * BUDGET_PAGES * bytes,
         }
@@ -229,7 +217,7 @@ pub mod tests {
             time += WAIT;
             estimate.record(&Fault { time, ..fault });
         }
-        let curve = estimate.curve(time);
+        let curve = estimate.curve(time, Duration::ZERO);
         assert!(curve.len() == 2 * STEPS + 1 && (curve[0].1 - time.as_secs_f64()).abs() < 1e-6);
         [STEPS, 2 * STEPS].map(|index| curve[index].1 / curve[0].1)
     }

@@ -7,6 +7,7 @@ mod code;
 mod counters;
 mod distance;
 mod estimate;
+mod heaps;
 mod heat;
 mod page;
 mod sites;
@@ -14,6 +15,7 @@ mod timeline;
 
 use std::io;
 use std::path::Path;
+use std::process::ExitStatus;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -36,7 +38,19 @@ const INTERVAL: Duration = Duration::from_millis(10);
 const PRUNING_ROUNDS: usize = 25;
 const ORIGINS: [Origin; 3] = [Origin::Disk, Origin::Memory, Origin::Zeros];
 
-/// What is known of a run.
+/// What the supervisor knows of a run that has ended.
+pub struct Run {
+    /// The command's words.
+    pub command: Vec<String>,
+    /// How it has ended.
+    pub status: ExitStatus,
+    /// The processor time of its tree outside the kernel.
+    pub user_time: Duration,
+    /// Its counters.
+    pub counters: Counters,
+}
+
+/// What is recorded of a run.
 pub struct Profile {
     tree: Tree,
     journal: Journal,
@@ -91,13 +105,9 @@ impl Profile {
             if is_last {
                 break;
             }
-            self.timeline.record(
-                self.length,
-                self.stats.resident_bytes,
-                self.estimate.heap_bytes(),
-            );
+            self.timeline.record(self.length, self.stats.resident_bytes, self.estimate.heaps.bytes);
             if round % PRUNING_ROUNDS == 0 {
-                self.estimate.keep_processes(is_running);
+                self.estimate.heaps.keep_processes(is_running);
                 self.sites.keep_processes(is_running);
             }
             std::thread::park_timeout(INTERVAL);
@@ -117,13 +127,20 @@ impl Profile {
             self.estimate.record(fault);
             let index =
                 ORIGINS.iter().position(|&origin| origin == fault.origin).expect("it has each");
-            let _ = self.latencies[index].record(fault.wait.as_nanos() as u64);
+            if !fault.is_ahead {
+                let _ = self.latencies[index].record(fault.wait.as_nanos() as u64);
+            }
         }
     }
 
-    /// The page for a run of `command`, which has had this `ending`.
-    pub fn page(&self, command: &str, ending: &str, counters: Counters) -> String {
-        page::render(self, command, ending, counters)
+    /// Whether any process has had a fault.
+    pub fn has_faults(&self) -> bool {
+        self.estimate.heaps.peak_bytes > 0
+    }
+
+    /// The page, in HTML.
+    pub fn page(&self, run: Run) -> String {
+        page::render(self, run)
     }
 }
 

@@ -1,13 +1,16 @@
 //! The page. It has no script and loads nothing, and all text from outside goes through [`Markup`].
 
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+
 use hdrhistogram::Histogram;
 use pagewell_pager::config::{Backend, Readable};
 
-use super::Profile;
 use super::chart::{Axis, Chart, heat_map};
 use super::code::Call;
-use super::counters::{Counters, Reading};
+use super::counters::Reading;
 use super::timeline::Point;
+use super::{Profile, Run};
 use crate::text::{Markup, count, time};
 
 const MOST_SITES: usize = 12;
@@ -17,7 +20,7 @@ const MOST_NAME_LETTERS: usize = 200;
 /// A budget is enough if the run takes at most this many times its least.
 const ENOUGH: f64 = 1.1;
 const STYLES: [&str; 3] = ["first", "second", "third"];
-const ORIGIN_NAMES: [&str; 3] = ["From the disk", "Cooling, in memory", "New"];
+const ORIGIN_NAMES: [&str; 3] = ["From the disk, or compressed", "Still in memory", "New"];
 
 fn table<const N: usize>(
     id: &str,
@@ -41,7 +44,23 @@ fn key(names: &[&str]) -> String {
     note(&STYLES.iter().zip(names).map(entry).collect::<Vec<_>>().join(" &nbsp; "))
 }
 
-fn summary(profile: &Profile, ending: &str) -> String {
+fn rounded(bytes: u64) -> Readable {
+    Readable(bytes.next_multiple_of(1 << 20))
+}
+
+/// The words as a shell would take them.
+fn quoted(words: &[String]) -> String {
+    let is_bare = |word: &str| {
+        !word.is_empty()
+            && word.chars().all(|letter| letter.is_alphanumeric() || "-_./=:,+@%".contains(letter))
+    };
+    let quote = |word: &String| {
+        if is_bare(word) { word.clone() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+    };
+    words.iter().map(quote).collect::<Vec<_>>().join(" ")
+}
+
+fn summary(profile: &Profile, status: ExitStatus) -> String {
     let (Profile { stats, estimate, .. }, seconds) = (profile, profile.length.as_secs_f64());
     let size = |bytes| Readable(bytes).to_string();
     let figures = [
@@ -49,34 +68,50 @@ fn summary(profile: &Profile, ending: &str) -> String {
         ("Stalled", format!("{:.0}%", 100.0 * (estimate.stalled_seconds() / seconds).min(1.0))),
         ("Budget", size(stats.budget_bytes)),
         ("Peak", size(stats.peak_resident_bytes)),
-        ("Heap", size(estimate.peak_heap_bytes)),
+        ("Heap", size(estimate.heaps.peak_bytes)),
         ("Read", size(stats.read_bytes)),
         ("Written", size(stats.written_bytes)),
         ("Backend", stats.backend.to_owned()),
-        ("End", Markup(ending).to_string()),
+        (
+            "End",
+            status.signal().map_or_else(
+                || format!("status {}", status.code().unwrap_or(0)),
+                |signal| format!("signal {signal}"),
+            ),
+        ),
     ];
-    let dropped = match profile.journal.dropped_faults() {
-        0 => String::new(),
-        faults => note(&format!(
-            "{} faults came too fast to be recorded, and are missing below.",
-            count(faults)
+    let partial = if status.success() {
+        ""
+    } else {
+        "<p><b>The command did not succeed, so this may be only a part of its job.</b></p>"
+    };
+    let dropped = match profile.journal.dropped() {
+        [0, 0] => String::new(),
+        [faults, samples] => note(&format!(
+            "{} faults and {} allocations came too fast to be recorded. Faults on those may be charged to an earlier site.",
+            count(faults),
+            count(samples)
         )),
     };
     format!(
-        "<dl>{}</dl>{dropped}",
+        "<dl>{}</dl>{partial}{dropped}",
         figures.map(|(name, value)| format!("<div><dt>{name}</dt><dd>{value}</dd></div>")).concat()
     )
 }
 
-fn budgets(profile: &Profile) -> String {
-    let (curve, seconds) = (profile.estimate.curve(profile.length), profile.length.as_secs_f64());
+fn budgets(profile: &Profile, run: &Run) -> String {
+    let processors = std::thread::available_parallelism().map_or(1, |count| count.get() as u32);
+    let (curve, seconds) = (
+        profile.estimate.curve(profile.length, run.user_time / processors),
+        profile.length.as_secs_f64(),
+    );
     let (&(most, least_seconds), heap) = (
         curve.last().expect("it has the run's own budget"),
-        Readable(profile.estimate.peak_heap_bytes),
+        Readable(profile.estimate.heaps.peak_bytes),
     );
     let smaller = "For smaller budgets, profile a run with the smallest that you would consider.";
-    if profile.estimate.peak_heap_bytes == 0 {
-        return "<p>No fault was seen, so the job fits the budget. A process is paged once its heap has 4 MiB.</p>".to_owned();
+    if !profile.has_faults() {
+        return "<p>No fault was seen while the command ran. A process is paged once its heap has 4 MiB.</p>".to_owned();
     }
     if curve.len() == 1 {
         return format!(
@@ -99,25 +134,27 @@ fn budgets(profile: &Profile) -> String {
         .map(|(index, &(budget, estimated))| {
             let kind = if index == 0 { "measured" } else { "estimated" };
             [
-                Readable(budget).to_string(),
+                if index == 0 { Readable(budget) } else { rounded(budget) }.to_string(),
                 format!("<data value=\"{estimated:.3}\">{}</data>", time(estimated)),
                 kind.to_owned(),
             ]
         });
     format!(
-        "<p>With <b>{}</b> the job would take about <b>{}</b>, within a tenth of its time when all of its heap ({heap}) fits.</p>{}{}{}",
-        Readable(enough),
+        "<p>With <b>{}</b> the job would take about <b>{}</b>. More memory would save less than 10%. Its heap had at most {heap}.</p>{}{}{}",
+        rounded(enough),
         time(then),
         chart.finish("Run time by budget"),
         table("budgets", ["Budget", "Run time", ""], rows),
-        note(&format!("The estimate takes out the waits that each budget would save. {smaller}")),
+        note(&format!(
+            "The estimate takes out the waits that each budget would save, so it is too long if paging or other load slowed the computing too. {smaller}"
+        )),
     )
 }
 
 fn memory(profile: &Profile) -> String {
     let (seconds, budget) = (profile.length.as_secs_f64(), profile.stats.budget_bytes as f64);
     let most =
-        budget.max(profile.stats.peak_resident_bytes.max(profile.estimate.peak_heap_bytes) as f64);
+        budget.max(profile.stats.peak_resident_bytes.max(profile.estimate.heaps.peak_bytes) as f64);
     let mut chart = Chart::new(Axis::of_numbers(seconds, time), Axis::of_bytes(1.05 * most), 220.0);
     let series = |bytes: fn(&Point) -> u64| {
         profile
@@ -207,9 +244,9 @@ fn sites(profile: &Profile) -> String {
             Readable(charge.bytes).to_string(),
         ]
     });
-    table("sites", ["Allocated by", "Waited", "Faults", "Brought back"], rows)
+    table("sites", ["Allocated by", "Waited", "Faults", "Mapped again"], rows)
         + &note(
-            "The innermost call comes first. Small objects are sampled. A function without a symbol shows as its address in its file.",
+            "The innermost call comes first. “Mapped again” counts what had been evicted, once for each process. Small objects are sampled. A function without a symbol shows as its address in its file.",
         )
 }
 
@@ -247,14 +284,14 @@ fn counters(readings: &[Reading]) -> String {
     )
 }
 
-pub fn render(profile: &Profile, command: &str, ending: &str, opened: Counters) -> String {
+pub fn render(profile: &Profile, run: Run) -> String {
     let sections = [
-        ("How much memory does it need?", budgets(profile)),
+        ("How much memory does it need?", budgets(profile, &run)),
         ("Memory", memory(profile)),
         ("Faults by address", addresses(profile)),
         ("Fault latency", latencies(profile)),
         ("Allocation sites", sites(profile)),
-        ("Counters", counters(&opened.read())),
+        ("Counters", counters(&run.counters.read())),
     ];
     format!(
         "<!doctype html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n\
@@ -263,8 +300,8 @@ pub fn render(profile: &Profile, command: &str, ending: &str, opened: Counters) 
          <title>Pagewell profile</title>\n<style>\n{}</style></head>\n\
          <body><h1>Pagewell profile</h1>\n<pre id=\"command\">{}</pre>\n{}\n{}</body></html>\n",
         include_str!("page.css"),
-        Markup(command),
-        summary(profile, ending),
+        Markup(&quoted(&run.command)),
+        summary(profile, run.status),
         sections.map(|(title, body)| format!("<h2>{title}</h2>\n{body}\n")).concat(),
     )
 }

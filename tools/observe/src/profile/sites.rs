@@ -103,15 +103,14 @@ impl Sites {
 
     pub fn record_sample(&mut self, sample: &Sample) {
         let frames = self.code.unwind(sample);
-        if self.stacks.len() < MOST_STACKS || self.stacks.contains_key(&frames) {
-            let stack = *self.stacks.entry(frames).or_insert(self.charges.len());
-            self.charges.resize(self.stacks.len(), Charge::default());
-            self.owners.entry(sample.process).or_default().insert(
-                sample.address,
-                sample.bytes,
-                stack,
-            );
-        }
+        let frames = if self.stacks.len() < MOST_STACKS || self.stacks.contains_key(&frames) {
+            frames
+        } else {
+            Vec::new()
+        };
+        let stack = *self.stacks.entry(frames).or_insert(self.charges.len());
+        self.charges.resize(self.stacks.len(), Charge::default());
+        self.owners.entry(sample.process).or_default().insert(sample.address, sample.bytes, stack);
     }
 
     pub fn record_fault(&mut self, fault: &Fault) {
@@ -124,7 +123,7 @@ impl Sites {
         let stack = owners.find_map(|owners| owners.find(fault.address, self.turn));
         let bytes = if fault.origin == Origin::Disk { fault.bytes } else { 0 };
         stack.map_or(&mut self.unknown, |stack| &mut self.charges[stack]).add(Charge {
-            faults: 1,
+            faults: u64::from(!fault.is_ahead),
             wait: fault.wait,
             bytes,
         });

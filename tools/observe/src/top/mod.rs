@@ -7,3 +7,5 @@ mod table;
 pub use screen::show;
 pub use survey::{Figures, Process, Set, Survey};
 pub use table::lines;
+
+pub use crate::text::plain_json;
