@@ -83,7 +83,7 @@ impl Keeper {
         make_table_private(inherited.as_deref().unwrap_or_default()).map_err(io::Error::from)?;
         link.vitals.keeper.store(rustix::thread::gettid().as_raw_nonzero().get(), SeqCst);
         identity::prepare();
-        link.vitals.handler.store(0, SeqCst);
+        link.vitals.helpers.iter().chain([&link.vitals.handler]).for_each(|id| id.store(0, SeqCst));
         let own = |files: Vec<RawFd>| {
             // SAFETY: these are our table's own copies, which nothing else refers to.
             files.into_iter().map(|file| unsafe { OwnedFd::from_raw_fd(file) }).collect()
@@ -100,7 +100,9 @@ impl Keeper {
             self.wait_for_forks();
             identity::follow_program();
             let Some(handler) = Pid::from_raw(vitals.handler.load(SeqCst)) else { continue };
-            let Some(time) = processor_time(handler) else {
+            let has_helpers =
+                vitals.running_helpers().all(|helper| processor_time(helper).is_some());
+            let Some(time) = processor_time(handler).filter(|_| has_helpers) else {
                 fatal(format_args!(
                     "the pager's thread has been killed, so the heap cannot be read: check the program's seccomp filter"
                 ));

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use pagewell_store::disk::Disk;
 use pagewell_store::spill::Spill;
+use pagewell_store::workers::Work;
 
 use crate::backend::{Obstacle, first_working};
 use crate::config::{Backend, Config};
@@ -91,11 +92,11 @@ impl Setup {
     }
 
     fn kernel(&self, uffd: Uffd, device: Option<Device>) -> io::Result<Kernel> {
-        let disk =
-            Disk::open(&|name, work| self.threads.spawn(name, work), identity::follow_program)?;
+        let spawn = |name, work| self.threads.spawn(name, work);
+        let disk = Disk::open(&spawn, identity::follow_program)?;
         // At exit our threads may go first, and the program's must not read zeros meanwhile.
         disk.keep_open(uffd.as_fd());
-        Ok(Kernel { uffd, device, disk })
+        Ok(Kernel { helpers: None, uffd, device, disk })
     }
 
     fn create(&self, link: &'static Link) -> Result<Running, StartError> {
@@ -146,7 +147,8 @@ impl Setup {
         // There is no way back once the region is attached, since threads may be waiting for pages.
         let give_up =
             |error: io::Error| fatal(format_args!("the pager cannot start: {}", error.kind()));
-        let (work, faults): (Box<dyn FnOnce() + Send>, _) = match running {
+        let mut helping = Vec::new();
+        let (work, faults): (Work, _) = match running {
             Running::Uffd(mut engine) => {
                 // SAFETY: no other thread uses the engine, and we hand this reference to the handler.
                 let engine = unsafe { engine.as_mut() };
@@ -161,6 +163,9 @@ impl Setup {
                     .and_then(|()| engine.attach());
                 attached.map_err(io::Error::from).unwrap_or_else(give_up);
                 link.room_pages.store(engine.room_pages(), Relaxed);
+                if let Some((helpers, work)) = engine::Helpers::prepare(&faults, &link.vitals) {
+                    (engine.kernel.helpers, helping) = (Some(helpers), work);
+                }
                 (Box::new(move || engine::Handler::new(link, engine).run()), Some(faults))
             }
             Running::File(mut engine) => {
@@ -178,6 +183,9 @@ impl Setup {
         };
         self.running.get_or_init(|| running);
         self.threads.spawn(c"pagewell-pager", work).unwrap_or_else(give_up);
+        // They come last, since paging works without them.
+        let _ =
+            helping.into_iter().try_for_each(|work| self.threads.spawn(c"pagewell-helper", work));
         Ok(faults)
     }
 }

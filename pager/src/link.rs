@@ -3,10 +3,12 @@
 
 use std::io;
 use std::sync::OnceLock;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use pagewell_store::PAGE_BYTES;
+use rustix::process::Pid;
 
 use crate::config::machine_bytes;
 use crate::mailbox::Mailbox;
@@ -15,6 +17,8 @@ use crate::region::Region;
 
 /// How often a handler does the work that is not urgent.
 pub const TICK: Duration = Duration::from_millis(250);
+
+const MOST_HELPERS: usize = 3;
 
 pub struct Link {
     pub region: Region,
@@ -33,12 +37,20 @@ pub struct Vitals {
     pub heartbeat: AtomicU64,
     /// The handler's thread id.
     pub handler: AtomicI32,
+    /// Those of the helpers, or zero.
+    pub helpers: [AtomicI32; MOST_HELPERS],
     /// The keeper's thread id.
     pub keeper: AtomicI32,
     /// The handler is frozen, and its state is whole.
     pub is_at_rest: AtomicBool,
     /// The next fork is one that has run the fork handlers.
     pub expects_fork: AtomicBool,
+}
+
+impl Vitals {
+    pub fn running_helpers(&self) -> impl Iterator<Item = Pid> {
+        self.helpers.iter().filter_map(|id| Pid::from_raw(id.load(SeqCst)))
+    }
 }
 
 /// The room of a region that is not paged.

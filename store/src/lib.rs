@@ -8,6 +8,7 @@ mod mask;
 mod reason;
 pub mod spill;
 pub mod tlsf;
+pub mod workers;
 
 pub use fingerprint::{Fingerprint, FingerprintKey};
 pub use mask::PageMask;

@@ -61,8 +61,13 @@ impl Engine {
         let run = self.table.run_at(page);
         match run.map(|id| &self.table[id]) {
             Some(run) if run.is_mapped() => return self.fill_hole(fault.address),
-            Some(run) if run.is_in_use() => return self.observer.begin_wait(page),
             _ => self.observer.begin_wait(page),
+        }
+        if let Some(transit) =
+            run.and_then(|id| self.table[id].transit()).filter(|transit| transit.wanted.is_some())
+        {
+            transit.has_missed_wake = true;
+            return;
         }
         let demand = self.plan(page, fault);
         if run.is_none() || !self.serve(demand) {

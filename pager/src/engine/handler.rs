@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::thread::sched_yield;
 
-use super::Engine;
+use super::{Engine, Helpers};
 use crate::link::{Link, TICK};
 use crate::mailbox::{Reply, Request};
 use crate::observe::board::Board;
@@ -78,8 +78,10 @@ impl Handler {
     /// Returns whether there is something to do.
     fn wait(&self, time: Duration) -> bool {
         let kernel = &self.engine.kernel;
-        let mut sources = [kernel.uffd.as_fd(), kernel.disk.ready()]
-            .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
+        let helpers = kernel.helpers.as_ref().map(Helpers::ready);
+        let mut sources =
+            [kernel.uffd.as_fd(), kernel.disk.ready(), helpers.unwrap_or(kernel.disk.ready())]
+                .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
         poll(&mut sources, Timespec::try_from(time).ok().as_ref()).is_ok_and(|ready| ready > 0)
     }
 
@@ -107,6 +109,8 @@ impl Handler {
     }
 
     fn perform(&mut self, request: Request) -> bool {
+        // The caller may have used, and freed, what a helper has mapped.
+        self.engine.await_errands();
         match request {
             Request::Sweep(None) => self.engine.sweep_all(),
             Request::Sweep(Some(span)) => {

@@ -18,13 +18,18 @@ const MOST_SYSTEM_PAGES: usize = CHUNK_BYTES / 4096;
 impl Engine {
     /// Moves a run from its frame into the region, which wakes the threads that wait for it.
     pub(super) fn map(&mut self, id: RunId, intent: Intent) {
+        self.map_rest(id, intent, 0);
+    }
+
+    /// The same, where its first `done` bytes have been moved already.
+    pub(super) fn map_rest(&mut self, id: RunId, intent: Intent, done: usize) {
         let frame = self.table[id].take_frame();
         let Run { span, set, written, .. } = self.table[id];
         let (target, huge) = (self.region.memory_of(span), frame.is_huge());
-        if huge {
+        if huge && done == 0 {
             self.free_page_table(target);
         }
-        if self.put_back(frame.memory(), target) {
+        if self.put_back(frame.memory().after(done), target.after(done)) {
             self.pool.release_empty(frame);
         } else {
             self.share.unshare(span.bytes());
@@ -37,7 +42,12 @@ impl Engine {
         let is_clean =
             written.is_empty() && (span.mask() - self.table.stored(span.start.chunk())).is_empty();
         let is_in_doubt = intent == Intent::Read && self.policy.is_seldom_written(set);
-        let tracked = !huge && is_clean && is_in_doubt && self.kernel.uffd.protect(target).is_ok();
+        // What a helper has mapped may have been written since.
+        let tracked = done == 0
+            && !huge
+            && is_clean
+            && is_in_doubt
+            && self.kernel.uffd.protect(target).is_ok();
         let run = &mut self.table[id];
         (run.state, run.pristine, run.forked) = (State::Mapped { huge, tracked }, false, false);
         self.policy.activate(id, set, span.pages());
@@ -46,7 +56,7 @@ impl Engine {
 
     /// Frees the page table of a chunk that has no mapped page. A huge page cannot go where one is.
     pub(super) fn free_page_table(&self, chunk: Memory) {
-        // SAFETY: nothing is mapped there, and only we can map anything.
+        // SAFETY: nothing is mapped there, and no helper has an errand there.
         let _ = unsafe { chunk.discard() };
     }
 

@@ -8,6 +8,7 @@ mod evict;
 mod fault;
 mod fork;
 mod handler;
+mod helpers;
 mod mapping;
 mod queue;
 mod reclaim;
@@ -18,6 +19,7 @@ mod table;
 mod transfer;
 
 use std::io;
+use std::sync::Arc;
 use std::time::Instant;
 
 use pagewell_store::disk::Disk;
@@ -42,6 +44,7 @@ use crate::tier::Tier;
 use ahead::Frontier;
 use fault::Need;
 pub use handler::Handler;
+pub use helpers::Helpers;
 use queue::Queue;
 use run::State;
 use sharing::Sharing;
@@ -57,6 +60,7 @@ pub struct Kernel {
     /// For the children of a process that has given up root.
     pub device: Option<Device>,
     pub disk: Disk<Transfer>,
+    pub helpers: Option<Helpers>,
 }
 
 pub struct Engine {
@@ -73,7 +77,7 @@ pub struct Engine {
     /// That of the stream that took the last step.
     frontier: Option<Frontier>,
     spill: Spill,
-    key: FingerprintKey,
+    key: Arc<FingerprintKey>,
     queue: Queue<Need>,
     /// A chunk of zeros to copy from.
     zeros: Memory,
@@ -118,7 +122,7 @@ impl Engine {
             tier: Tier::new(config.compression),
             frontier: None,
             spill,
-            key: FingerprintKey::random()?,
+            key: Arc::new(FingerprintKey::random()?),
             queue: Queue::new(),
             zeros: Memory::map(CHUNK_BYTES, PAGE_BYTES)?,
             victims: Vec::new(),

@@ -35,6 +35,7 @@ pub struct Run {
 }
 
 pub enum State {
+    /// A helper may have mapped it already, if it is wanted.
     Loading(Transit),
     /// In the region.
     Mapped {
@@ -56,6 +57,8 @@ pub struct Transit {
     pub wanted: Option<Intent>,
     /// The disk had no room for a write.
     pub refused: bool,
+    /// A fault has come since a helper got it, perhaps after that has woken the threads.
+    pub has_missed_wake: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +69,7 @@ pub enum Intent {
 
 impl Transit {
     pub fn new(frame: Frame, transfers_left: usize, wanted: Option<Intent>) -> Self {
-        Self { frame, transfers_left, wanted, refused: false }
+        Self { frame, transfers_left, wanted, refused: false, has_missed_wake: false }
     }
 }
 

@@ -11,6 +11,7 @@ use pagewell_store::{CHUNK_PAGES, PAGE_BYTES, PageMask};
 use rustix::io::Errno;
 
 use super::Engine;
+use super::helpers::find_damage;
 use super::run::{Intent, Run, State, Transit};
 use crate::ledger::Counter;
 use crate::policy::{RunId, SetId};
@@ -89,31 +90,32 @@ impl Engine {
     }
 
     /// Verifies what was read, and clears the pages that were not stored unless they `are_clear`.
-    fn loaded(&mut self, id: RunId, are_clear: bool) {
+    pub(super) fn loaded(&mut self, id: RunId, are_clear: bool) {
         let (run, image) = self.table.with_image(id);
-        let (span, set) = (run.span, run.set);
-        let wanted = run.transit().and_then(|transit| transit.wanted);
-        let mut frame = run.take_frame();
-        for (index, position) in span.mask().positions().enumerate() {
-            let page = frame.page(index);
-            let Some(fingerprint) = image.fingerprint(position) else {
-                if !are_clear {
-                    page.fill(0);
-                }
-                continue;
-            };
-            if self.key.of(page) != fingerprint {
-                self.spill.reads(image, PageMask::page(position), |_, location| {
-                    let folder = self.spill.folder_of(location.file);
-                    fatal(format_args!("a page came back damaged from the spill folder {folder:?}: check that disk, or choose another"))
-                });
-                unreachable!("a stored page has a location");
-            }
+        let (span, frame) = (run.span, &mut run.transit().expect("it is loading").frame);
+        let fingerprints = span.mask().positions().map(|position| image.fingerprint(position));
+        if let Some(index) = find_damage(&self.key, frame.bytes(), fingerprints, are_clear) {
+            let page = PageMask::page(span.start.position() + index);
+            self.spill.reads(image, page, |_, location| {
+                let folder = self.spill.folder_of(location.file);
+                fatal(format_args!(
+                    "a page came back damaged from the spill folder {folder:?}: check that disk, or choose another"
+                ))
+            });
+            unreachable!("a stored page has a location");
         }
-        run.state = State::Pooled(frame);
+        self.arrive(id, 0);
+    }
+
+    /// Ends the load of a verified run, of which a helper has mapped the first `mapped_bytes`.
+    pub(super) fn arrive(&mut self, id: RunId, mapped_bytes: usize) {
+        let run = &mut self.table[id];
+        let (span, set, wanted) =
+            (run.span, run.set, run.transit().and_then(|transit| transit.wanted));
+        run.state = State::Pooled(run.take_frame());
         self.loading_pages -= span.pages();
         match wanted {
-            Some(intent) => self.map(id, intent),
+            Some(intent) => self.map_rest(id, intent, mapped_bytes),
             None => self.policy.activate(id, set, span.pages()),
         }
     }
@@ -184,15 +186,18 @@ impl Engine {
             done += if let Transfer::Pages { pages, .. } = transfer { pages } else { 1 };
             self.finish(transfer, result);
         }
-        done > 0
+        self.exchange_errands() || done > 0
     }
 
     /// Waits until no page is in transit.
     pub(super) fn settle(&mut self) {
         loop {
             match self.kernel.disk.wait() {
-                Ok(Some((transfer, result))) => self.finish(transfer, result),
-                Ok(None) => return,
+                Ok(Some((transfer, result))) => {
+                    self.finish(transfer, result);
+                    self.exchange_errands();
+                }
+                Ok(None) => return self.await_errands(),
                 Err(error) => {
                     fatal(format_args!("the spill files cannot be used: {}", error.kind()))
                 }
@@ -239,7 +244,7 @@ impl Engine {
         }
         transit.transfers_left -= 1;
         match (transit.transfers_left, is_read) {
-            (0, true) => self.loaded(id, false),
+            (0, true) if !self.delegate(id) => self.loaded(id, false),
             (0, false) => self.stored(id, file),
             _ => {}
         }

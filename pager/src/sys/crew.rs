@@ -30,7 +30,8 @@ const SAMPLING_DIVISOR: u32 = 64;
 /// A sample says nothing of a longer time.
 const MOST_SAMPLED_TIME: Duration = Duration::from_secs(1);
 /// The names of the threads of any pager in the process.
-const OWN_NAMES: [&[u8]; 3] = [b"pagewell-keeper\n", b"pagewell-pager\n", b"pagewell-io\n"];
+const OWN_NAMES: [&[u8]; 4] =
+    [b"pagewell-helper\n", b"pagewell-keeper\n", b"pagewell-pager\n", b"pagewell-io\n"];
 
 struct Timer(c_int);
 

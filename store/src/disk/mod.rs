@@ -15,12 +15,10 @@ use slab::Slab;
 use ring::Ring;
 use threads::Threads;
 
+use crate::workers::Spawn;
+
 /// The most requests that the kernel has at once. Others wait their turn.
 pub const QUEUE_DEPTH: usize = 128;
-
-/// Starts a named, detached thread.
-pub type Spawn<'a> =
-    &'a dyn Fn(&'static std::ffi::CStr, Box<dyn FnOnce() + Send>) -> io::Result<()>;
 
 /// What a request does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,7 +81,8 @@ impl<Tag> Disk<Tag> {
 
     /// Uses `pread` and `pwrite` on threads.
     pub fn with_threads(spawn: Spawn, chore: fn()) -> io::Result<Self> {
-        Ok(Self::with(Driver::Threads(Threads::start(spawn, chore)?)))
+        // SAFETY: they get only what `submit` has taken.
+        Ok(Self::with(Driver::Threads(unsafe { threads::start(spawn, chore) }?)))
     }
 
     fn with(driver: Driver) -> Self {
@@ -121,8 +120,7 @@ impl<Tag> Disk<Tag> {
             // SAFETY: the caller of `submit` vouched for each request.
             Driver::Ring(ring) => unsafe { ring.start(batch) },
             Driver::Threads(threads) => {
-                // SAFETY: as above.
-                unsafe { threads.start_all(batch) };
+                threads.give(batch);
                 Ok(())
             }
         }
