@@ -19,13 +19,9 @@ pub(super) type Threads = Workers<(usize, Request), Progress>;
 /// Each request that they get is as [`super::Disk::submit`] asks.
 pub(super) unsafe fn start(spawn: Spawn, chore: fn()) -> io::Result<Threads> {
     let threads = Workers::new()?;
-    for _ in 0..WORKERS {
-        // SAFETY: the caller vouches for the requests.
-        spawn(
-            c"pagewell-io",
-            threads.worker(chore, |(index, request)| (index, unsafe { perform(request) })),
-        )?;
-    }
+    // SAFETY: the caller vouches for the requests.
+    let work = |(index, request)| (index, unsafe { perform(request) });
+    (0..WORKERS).try_for_each(|_| spawn(c"pagewell-io", threads.worker(chore, work)))?;
     Ok(threads)
 }
 
