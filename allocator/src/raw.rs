@@ -139,8 +139,8 @@ unsafe extern "C" fn free_slowly(pointer: *mut u8) {
 #[inline]
 pub unsafe fn usable_bytes(pointer: *mut u8) -> usize {
     if let Role::Cached(cache) = role()
-// SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
-&& let Some(class) = unsafe { cache.as_ref().class_of(pointer) }
+        // SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
+        && let Some(class) = unsafe { cache.as_ref().class_of(pointer) }
     {
         return class.bytes();
     }
@@ -165,8 +165,8 @@ pub unsafe extern "C" fn reallocate(
     align: usize,
 ) -> *mut u8 {
     if let Role::Cached(cache) = role()
-// SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
-&& let Some(class) = unsafe { cache.as_ref().class_of(pointer) }
+        // SAFETY: the cache is this thread's alone, and the caller vouches for the pointer.
+        && let Some(class) = unsafe { cache.as_ref().class_of(pointer) }
     {
         if class.suits(bytes) {
             return pointer;

@@ -7,16 +7,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError, RwLock};
 
 use allocator_api2::alloc::AllocError;
-use pagewell_pager::{Attributes, Lifetime, Page, Span};
+use pagewell_pager::{Attributes, Lifetime, Page, SetId, Span};
 
 use crate::Pattern;
 use crate::heap::Heap;
-use pagewell_pager::SetId;
-
 use crate::heap::arena::Arena;
 use crate::heap::class::Class;
 use crate::heap::directory::Kind;
-
 use crate::heap::space::Space;
 use crate::locks::lock;
 use crate::start::heap;

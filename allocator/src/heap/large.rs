@@ -11,6 +11,7 @@ use crate::locks::lock_shielded;
 
 /// The least size of a large block.
 pub const LEAST_LARGE_BYTES: usize = 2 * CHUNK_BYTES;
+
 pub struct Addresses {
     /// Counts chunks from address zero, so that it can align to anything.
     pub chunks: Tlsf,

@@ -26,6 +26,7 @@ use crate::units::Chunk;
 pub const MOST_SETS: usize = 1024;
 /// While pages are free, a batch has no more runs than can leave during one small read.
 pub const REPLENISHING_RUNS: usize = 2;
+/// How many values a [`Rank`] has.
 const RANKS: usize = 8;
 /// Under pressure this share of the pool cools at any time.
 const COOLING_DIVISOR: usize = 8;
@@ -57,6 +58,7 @@ impl SetId {
     pub const BLOCKS: Range<usize> = 3..67;
     /// Those that a program makes.
     pub const DECLARED: Range<usize> = 67..MOST_SETS;
+
     pub(crate) fn index(self) -> usize {
         self.0.into()
     }
