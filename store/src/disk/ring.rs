@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use io_uring::{IoUring, Probe, opcode, types::Fd};
+use io_uring::{Builder, IoUring, Probe, opcode, types::Fd};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
@@ -13,7 +13,10 @@ pub(super) struct Ring(IoUring);
 
 impl Ring {
     pub(super) fn open() -> io::Result<Self> {
-        let ring = IoUring::builder().dontfork().build(QUEUE_DEPTH as u32)?;
+        let build = |builder: &mut Builder| builder.dontfork().build(QUEUE_DEPTH as u32);
+        // From Linux 5.19 a completion need not interrupt the thread, which enters the kernel soon anyway.
+        let ring = build(IoUring::builder().setup_coop_taskrun())
+            .or_else(|_| build(&mut IoUring::builder()))?;
         // A filter may allow a ring to be made and still forbid its use.
         let mut probe = Probe::new();
         ring.submitter().register_probe(&mut probe)?;
