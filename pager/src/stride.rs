@@ -1,10 +1,14 @@
 //! Recognises walks that take the same long step again and again, as down a column of a matrix.
 #![forbid(unsafe_code)]
 
+use std::collections::VecDeque;
+
 use pagewell_store::PAGE_BYTES;
 
 use crate::policy::SetId;
 
+/// The most walks that are remembered.
+const MOST_WALKS: usize = 128;
 /// The most steps that are read ahead.
 const MOST_AHEAD_STEPS: usize = 32;
 /// Until a walk has this many faults after its first two, it may be chance.
@@ -14,6 +18,7 @@ const MOST_UNSEEN_STEPS: isize = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Walk {
+    walker: (SetId, u32),
     address: usize,
     step_bytes: isize,
     faults: usize,
@@ -26,17 +31,16 @@ pub struct Stride {
     pub ahead_steps: usize,
 }
 
-/// The last walk in each set.
+/// The last walk of each thread in each set, for those that have faulted lately, the latest last.
 #[derive(Default)]
-pub struct Strides(Vec<Walk>);
+pub struct Strides(VecDeque<Walk>);
 
 impl Strides {
     /// Takes in a fault that continues no stream.
-    pub fn follow(&mut self, set: SetId, address: usize) -> Option<Stride> {
-        if self.0.len() <= set.index() {
-            self.0.resize(set.index() + 1, Walk::default());
-        }
-        let walk = &mut self.0[set.index()];
+    pub fn follow(&mut self, set: SetId, thread: u32, address: usize) -> Option<Stride> {
+        let walker = (set, thread);
+        let known = self.0.iter().rposition(|walk| walk.walker == walker);
+        let walk = known.and_then(|index| self.0.remove(index)).unwrap_or_default();
         let distance = address.wrapping_sub(walk.address) as isize;
         // Steps on pages that are mapped go unseen.
         let most_steps =
@@ -44,10 +48,14 @@ impl Strides {
         let continues = walk.step_bytes.unsigned_abs() > PAGE_BYTES
             && distance % walk.step_bytes == 0
             && (1..=most_steps).contains(&(distance / walk.step_bytes));
-        *walk = match continues {
-            true => Walk { address, faults: walk.faults + 1, ..*walk },
-            false => Walk { address, step_bytes: distance, faults: 0 },
+        let walk = match continues {
+            true => Walk { address, faults: walk.faults + 1, ..walk },
+            false => Walk { walker, address, step_bytes: distance, faults: 0 },
         };
+        if self.0.len() == MOST_WALKS {
+            self.0.pop_front();
+        }
+        self.0.push_back(walk);
         (walk.faults >= ESTABLISHED_FAULTS).then(|| Stride {
             step_bytes: walk.step_bytes,
             ahead_steps: (2 * walk.faults).min(MOST_AHEAD_STEPS),
@@ -64,7 +72,7 @@ mod tests {
         for step_bytes in [80_008, -80_008] {
             let mut strides = Strides::default();
             let mut at =
-                |step: isize| strides.follow(SetId(3), ((1 << 40) + step * step_bytes) as usize);
+                |step: isize| strides.follow(SetId(3), 7, ((1 << 40) + step * step_bytes) as usize);
             assert_eq!([0, 1, 2].map(&mut at), [None; 3]);
             assert_eq!(at(4), Some(Stride { step_bytes, ahead_steps: 4 }));
             assert_eq!((1..30).filter_map(|jump| at(100 * jump)).last().unwrap().ahead_steps, 32);
@@ -73,10 +81,28 @@ mod tests {
     }
 
     #[test]
+    fn threads_walk_one_matrix_side_by_side() {
+        let mut strides = Strides::default();
+        let mut row = |row: usize| {
+            [1, 2, 3].map(|thread| {
+                strides.follow(SetId(3), thread, ((thread as usize) << 30) + row * 80_008)
+            })
+        };
+        assert!(
+            (0..9)
+                .map(&mut row)
+                .last()
+                .unwrap()
+                .iter()
+                .all(|stride| stride.unwrap().step_bytes == 80_008)
+        );
+    }
+
+    #[test]
     fn random_pages_are_no_walk() {
         let (mut strides, mut random) = (Strides::default(), fastrand::Rng::with_seed(1));
         let found = (0..100_000)
-            .filter_map(|_| strides.follow(SetId(0), random.usize(..4096) * PAGE_BYTES));
+            .filter_map(|_| strides.follow(SetId(0), 7, random.usize(..4096) * PAGE_BYTES));
         assert!(found.count() < 5);
     }
 }

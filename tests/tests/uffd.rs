@@ -83,6 +83,7 @@ fn paging_needs_no_proc() {
 fn a_walk_down_a_column_is_read_ahead() {
     require!(paging);
     linked("column").finish().passed().within(48);
+    linked("columns").finish().passed().within(48);
 }
 
 #[test]

@@ -81,9 +81,12 @@ impl Engine {
             }
             let wanted = (step <= ahead_steps / MAPPED_DIVISOR).then_some(intent);
             let is_due = match self.table.run_at(page) {
-                Some(id) => self.table[id].pristine && !self.table[id].is_in_use(),
+                Some(id) => !self.table[id].is_in_use(),
                 None => self.table.stored(chunk).contains(page.position()) && self.can_load(1),
             };
+            if let (true, Some(id)) = (is_due && wanted.is_some(), self.table.run_at(page)) {
+                self.refine(id, page);
+            }
             let brought = if is_due { self.bring(page.block(1), set, wanted) } else { 0 };
             if brought > 0 && wanted.is_some() {
                 pages += brought;

@@ -106,16 +106,18 @@ impl Engine {
         let step = found.map(|(trail, direction)| {
             self.streams.follow(trail, direction, page, self.policy.capacity)
         });
+        let may_walk =
+            pattern == Pattern::Inferred && step.is_none_or(|step| step.ahead_blocks == 0);
+        let stride = may_walk
+            .then(|| Some((fault.address, self.strides.follow(set, fault.thread, fault.address)?)))
+            .flatten();
+        // A walk takes only the pages that it needs, where a stream would take those between too.
+        let step = step.filter(|_| stride.is_none());
         let trail = step.map_or_else(|| self.streams.start(page), |step| step.trail);
         let unit = step
             .map_or(1, |step| step.unit_pages)
             .max(1 << attributes.page_order)
             .max(self.fill_pages(page));
-        let may_walk =
-            pattern == Pattern::Inferred && step.is_none_or(|step| step.ahead_blocks == 0);
-        let stride = may_walk
-            .then(|| Some((fault.address, self.strides.follow(set, fault.address)?)))
-            .flatten();
         Demand {
             page,
             block: self.regular_part(page.block(unit), page),
@@ -297,7 +299,7 @@ impl Engine {
     }
 
     /// Leaves most of a large cooled run to cool on, if that may free memory that is contested.
-    fn refine(&mut self, id: RunId, page: Page) {
+    pub(super) fn refine(&mut self, id: RunId, page: Page) {
         let run = &self.table[id];
         if matches!(run.state, State::Pooled(_)) && !run.pristine && self.policy.wants_small_runs()
         {

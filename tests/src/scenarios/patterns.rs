@@ -1,14 +1,20 @@
 //! Ways of using memory that the pager should recognise.
 
 use std::hint::black_box;
+use std::sync::Barrier;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::fork::{fork, status_of};
 use crate::block::{MIB, PAGE_WORDS, check, filled, word};
 
-pub const ALL: super::Scenarios =
-    &[("busy", busy), ("sites", sites), ("column", column), ("compressible", compressible)];
+pub const ALL: super::Scenarios = &[
+    ("busy", busy),
+    ("sites", sites),
+    ("column", column),
+    ("columns", columns),
+    ("compressible", compressible),
+];
 
 /// Scans one array and probes another, until its input ends.
 fn busy() {
@@ -61,6 +67,25 @@ fn column() {
     let misses = pagewell::stats().misses - before;
     assert!(misses < column.len() as u64 / 2, "{misses} misses in {} rows", column.len());
     check(&words, 1);
+}
+
+/// Three threads each read down a column of their own part of a matrix, with few misses. It runs linked.
+fn columns() {
+    const ROW_WORDS: usize = 7 * PAGE_WORDS + 333;
+    let (words, turn) = (&filled(390 * MIB, 1), &Barrier::new(3));
+    let (rows, before) = (words.len() / ROW_WORDS / 3, pagewell::stats().misses);
+    std::thread::scope(|scope| {
+        for part in 0..3 {
+            scope.spawn(move || {
+                for index in (part * rows..(part + 1) * rows).map(|row| row * ROW_WORDS) {
+                    turn.wait();
+                    assert_eq!(*black_box(&words[index]), word(1, index));
+                }
+            });
+        }
+    });
+    let misses = pagewell::stats().misses - before;
+    assert!(misses < rows as u64, "{misses} misses in three times {rows} rows");
 }
 
 /// Changes and checks random pages that shrink well, on both sides of a fork too.
