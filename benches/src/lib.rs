@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to Pagewell and changes without notice. Run it with `pagewell bench`.
 
+mod bare;
 mod data;
 mod disk;
 mod handoff;

@@ -4,14 +4,15 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
-use pagewell_pager::config::{Config, Readable};
-use pagewell_pager::{Advice, Ledger, Mode, PAGE_BYTES, Tree, named_bytes};
+use pagewell_pager::config::{Backend, Config, Readable};
+use pagewell_pager::{Advice, Ledger, Mode, PAGE_BYTES, Tree, choose_backend, named_bytes};
 use pagewell_store::spill::usable_bytes;
 
+use crate::bare::{fault_seconds, processor_seconds};
 use crate::disk::Baseline;
 use crate::mapped::Mappable;
 use crate::outcome::{Outcome, Spread, Unit};
-use crate::worker::{PREPARE, RANDOM_ACCESSES};
+use crate::worker::{PREPARE, RANDOM_ACCESSES, THREAD_ACCESSES, THREADS};
 use crate::workload::Access;
 
 /// Rounds that are not counted, in which the pager learns the workload.
@@ -162,7 +163,7 @@ impl Bench {
         name: &'static str,
         access: Access,
         launch: Launch,
-    ) -> io::Result<Outcome> {
+    ) -> io::Result<Vec<Outcome>> {
         let mut worker = Worker::start(&self.config, launch)?;
         let start_rival =
             || Worker::start(&Config { policy: Mode::Lru, ..self.config.clone() }, launch);
@@ -177,28 +178,38 @@ impl Bench {
             Unit::MissesPerSecond => round.misses / round.seconds,
             _ => round.seconds / round.misses,
         };
-        let (mut rounds, mut figures) = (Vec::new(), Vec::new());
+        let has_faults = choose_backend(&self.config).is_ok_and(|backend| backend == Backend::Uffd);
+        let (mut rounds, mut figures, mut bare_figures) = (Vec::new(), Vec::new(), Vec::new());
         for _ in 0..self.rounds {
             let baseline = match &mut rival {
                 Some(rival) => figure(&rival.round()?),
                 None => self.limit(access)?,
             };
+            let is_bound = has_faults && access == Access::ThreadedRead;
+            let bare = is_bound.then(|| self.processors_limit()).transpose()?;
             let round = worker.round()?;
             figures.push([figure(&round), baseline]);
+            bare_figures.extend(bare.map(|bare| [figure(&round), bare]));
             rounds.push(round);
         }
-        Ok(Outcome {
+        let outcome = |against, figures: &[[f64; 2]]| Outcome {
             peak_resident_bytes: worker.peak_resident_bytes(),
             baseline_peak_resident_bytes: rival.as_ref().and_then(Worker::peak_resident_bytes),
             read_bytes: Some(Spread::of(rounds.iter().map(|round| round.read_bytes))),
             written_bytes: Some(Spread::of(rounds.iter().map(|round| round.written_bytes))),
-            ..Outcome::new(
-                name,
-                if rival.is_some() { "lru" } else { "disk" },
-                access.unit(),
-                &figures,
-            )
-        })
+            ..Outcome::new(name, against, access.unit(), figures)
+        };
+        let mut outcomes = vec![outcome(if rival.is_some() { "lru" } else { "disk" }, &figures)];
+        outcomes.extend((!bare_figures.is_empty()).then(|| outcome("cpu", &bare_figures)));
+        Ok(outcomes)
+    }
+
+    /// The misses a second that all processors could take, if each cost only a read and a bare fault.
+    fn processors_limit(&mut self) -> io::Result<f64> {
+        let start = processor_seconds();
+        self.disk.random_rate()?;
+        let read_seconds = (processor_seconds() - start) / (THREADS * THREAD_ACCESSES) as f64;
+        Ok(std::thread::available_parallelism()?.get() as f64 / (read_seconds + fault_seconds()?))
     }
 
     /// What the disk would allow if the pager cost nothing.

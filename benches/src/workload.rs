@@ -105,7 +105,7 @@ impl Workload {
         paging(
             "threaded-read",
             Access::ThreadedRead,
-            "the same on 16 threads, against 16 direct reads at a time",
+            "the same on 16 threads, against 16 direct reads at a time, and with uffd against bare faults",
         ),
         paging(
             "strided-read",

@@ -47,4 +47,5 @@ pub use sys::pagemap::named_bytes;
 pub use sys::report::{FAILURE_STATUS, fatal, warn, warn_beside};
 pub use sys::stack::Registers;
 pub use sys::thread::{BlockedSignals, Threads};
+pub use sys::uffd::{Device, Fault, Stopped, Uffd, Unavailable};
 pub use units::{Page, Span};

@@ -51,17 +51,22 @@ pub enum Unavailable {
 /// A thread that waits for a page.
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
+    /// The byte that it asked for.
     pub address: usize,
+    /// It asked to write.
     pub write: bool,
     /// The page was there, and write-protected.
     pub protected: bool,
+    /// Its id.
     pub thread: u32,
 }
 
 /// A transfer that ended early, after `done` bytes.
 #[derive(Clone, Copy, Debug)]
 pub struct Stopped {
+    /// The bytes that were transferred.
     pub done: usize,
+    /// Why no more were.
     pub error: Errno,
 }
 
@@ -282,6 +287,7 @@ impl AsFd for Uffd {
 pub struct Device(pub OwnedFd);
 
 impl Device {
+    /// None if this process may not.
     pub fn open() -> Option<Self> {
         fs::open(c"/dev/userfaultfd", OFlags::RDWR | OFlags::CLOEXEC, Mode::empty()).ok().map(Self)
     }

@@ -289,7 +289,7 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
             "{outcome}"
         );
         match outcome["against"].as_str().unwrap() {
-            "disk" => assert!(median("read_bytes") > 8e6, "{outcome}"),
+            "disk" | "cpu" => assert!(median("read_bytes") > 8e6, "{outcome}"),
             "env" => {}
             _ if outcome["unit"] == "pages" => assert!(median("baseline") > 1000.0, "{outcome}"),
             _ => assert!(

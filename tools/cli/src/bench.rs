@@ -115,9 +115,11 @@ impl Series {
         };
         let program = match job {
             Job::Paging(access) => {
-                return Ok(vec![
-                    self.bench.as_mut().expect("this one pages").run(name, access, &launch)?,
-                ]);
+                return Ok(self
+                    .bench
+                    .as_mut()
+                    .expect("this one pages")
+                    .run(name, access, &launch)?);
             }
             Job::BeyondRam => {
                 let config = Config { budget_bytes, ..self.config.clone() };
