@@ -55,6 +55,7 @@ impl Engine {
         let span = self.table[id].span;
         let stored = span.mask() & self.table.stored(span.start.chunk());
         if stored.is_empty() || span.pages() > MOST_RUN_PAGES {
+            self.tier.judge.record_stream(stored.count());
             return false;
         }
         let is_hit = self.is_compressed(span);

@@ -18,6 +18,8 @@ const MEMORY_PAGES: u32 = 32;
 const TRIAL_LOADS: u32 = 4096;
 /// After a failed trial it rests for twice as many loads as the last time, up to this.
 const MOST_RESTING_LOADS: u32 = 256 * TRIAL_LOADS;
+/// It goes off when streams have read this many pages since its last hit.
+const MOST_STREAMED_PAGES: usize = 16_384;
 
 #[derive(Default)]
 struct Trial {
@@ -39,6 +41,7 @@ pub struct Judge {
     packing_nanoseconds: f64,
     unpacking_nanoseconds: Option<f64>,
     trial: Trial,
+    streamed_pages: usize,
     last_rest: u32,
     resting_loads: u32,
 }
@@ -74,6 +77,14 @@ impl Judge {
         *average += (time.min(4.0 * *average) - *average) / f64::from(MEMORY_PAGES);
     }
 
+    /// Takes in a load that is too large for the tier, whose memory might have spared it.
+    pub fn record_stream(&mut self, pages: usize) {
+        self.streamed_pages += pages;
+        if self.setting == Compression::Auto && self.streamed_pages >= MOST_STREAMED_PAGES {
+            (self.is_on, self.streamed_pages) = (false, 0);
+        }
+    }
+
     /// Takes in a small load of stored pages, on a disk that takes `read_nanoseconds` for one.
     pub fn record_load(&mut self, is_hit: bool, read_nanoseconds: f64) {
         if self.setting != Compression::Auto {
@@ -83,6 +94,9 @@ impl Judge {
         let saving =
             read_nanoseconds - unpacking - self.share * (SOFT_FAULT_NANOSECONDS + read_nanoseconds);
         self.resting_loads = self.resting_loads.saturating_sub(1);
+        if is_hit {
+            self.streamed_pages = 0;
+        }
         self.trial.loads += 1;
         self.trial.hits += u32::from(is_hit);
         if !self.is_on {
@@ -118,6 +132,18 @@ mod tests {
             judge.is_on()
         };
         (0..1_000_000).filter(is_on).count() as f64 / 1e6
+    }
+
+    #[test]
+    fn it_gives_way_to_streams_once_its_hits_have_ended() {
+        let mut judge = Judge { is_on: true, ..Judge::new(Compression::Auto) };
+        for _ in 0..1000 {
+            judge.record_stream(128);
+            judge.record_load(true, 2e5);
+        }
+        assert!(judge.is_on());
+        (0..128).for_each(|_| judge.record_stream(128));
+        assert!(!judge.is_on());
     }
 
     #[test]

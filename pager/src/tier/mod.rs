@@ -82,6 +82,7 @@ impl Tier {
         while self.pages() > self.most_pages {
             pool.release_full(self.drop_oldest());
         }
+        self.judge.is_full &= pages > 0;
     }
 
     fn drop_oldest(&mut self) -> Frame {
