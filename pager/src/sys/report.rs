@@ -11,7 +11,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 /// The exit status of a program that Pagewell has to end.
 pub const FAILURE_STATUS: i32 = 125;
 /// A longer message is cut.
-const MOST_LINE_BYTES: usize = 1024;
+const MOST_LINE_BYTES: usize = 2048;
 
 /// How a standard error is opened through `/proc`.
 const REOPENING: OFlags =
@@ -38,11 +38,10 @@ impl Line {
 
 impl Write for Line {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        let room =
-            self.0[..MOST_LINE_BYTES].get_mut(self.1..self.1 + text.len()).ok_or(fmt::Error)?;
-        room.copy_from_slice(text.as_bytes());
-        self.1 += text.len();
-        Ok(())
+        let kept = &text.as_bytes()[..text.floor_char_boundary(MOST_LINE_BYTES - self.1)];
+        self.0[self.1..][..kept.len()].copy_from_slice(kept);
+        self.1 += kept.len();
+        (kept.len() == text.len()).then_some(()).ok_or(fmt::Error)
     }
 }
 
@@ -81,4 +80,15 @@ pub fn fatal(message: fmt::Arguments) -> ! {
     warn(message);
     // SAFETY: ending the process is always sound.
     unsafe { libc::_exit(FAILURE_STATUS) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_message_keeps_its_start() {
+        let line = Line::of(format_args!("x{}{}", "é".repeat(MOST_LINE_BYTES), String::from("y")));
+        assert_eq!(line.as_bytes(), format!("x{}", "é".repeat(MOST_LINE_BYTES / 2 - 1)).as_bytes());
+    }
 }

@@ -240,7 +240,7 @@ fn a_profile_ends_as_its_command_does() {
     job.args(["no-such-command"]).finish().said(127, "not found");
     assert_eq!(fs::read(&path).unwrap(), before);
     fs::write(&path, "precious").unwrap();
-    profile(&out).0.args(["true"]).finish().said(125, "no page");
+    profile(&out).0.args(["true"]).finish().said(125, "not HTML");
     assert_eq!(fs::read(&path).unwrap(), b"precious");
     assert!(
         pagewell("profile --out - -- echo ran")

@@ -44,9 +44,9 @@ fn check_out(path: &Path) -> io::Result<()> {
                 .take(PAGE_START.len() as u64)
                 .read_to_end(&mut start)?;
             let is_page = start.is_empty() || start.eq_ignore_ascii_case(PAGE_START);
-            is_page.then_some(()).ok_or_else(|| {
-                io::Error::other("that file is no page: remove it, or choose another name")
-            })
+            is_page
+                .then_some(())
+                .ok_or_else(|| io::Error::other("it exists and is not HTML: choose another name"))
         }
         Ok(_) => Ok(()),
     }

@@ -32,9 +32,9 @@ pub struct Arguments {
 
 fn interval(text: &str) -> std::result::Result<Duration, String> {
     let seconds = text.parse().ok().filter(|seconds| INTERVALS.contains(seconds));
-    seconds
-        .map(Duration::from_secs_f64)
-        .ok_or_else(|| format!("it must be from {} to {}", INTERVALS.start(), INTERVALS.end()))
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| {
+        format!("it must be a number of seconds from {} to {}", INTERVALS.start(), INTERVALS.end())
+    })
 }
 
 pub fn main(Arguments { pid, interval, once, json }: Arguments) -> Result<i32> {

@@ -6,3 +6,5 @@
 pub mod profile;
 mod text;
 pub mod top;
+
+pub use text::{plain, plain_json};

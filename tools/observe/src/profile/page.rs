@@ -214,8 +214,13 @@ fn latencies(profile: &Profile) -> String {
         );
     }
     let rows = ORIGIN_NAMES.iter().zip(&profile.latencies).map(|(name, all)| {
-        let [median, most_of, nearly_all, longest] = [0.5, 0.9, 0.99, 1.0]
-            .map(|quantile| time(all.value_at_quantile(quantile) as f64 / 1e9));
+        let [median, most_of, nearly_all, longest] = [0.5, 0.9, 0.99, 1.0].map(|quantile| {
+            if all.is_empty() {
+                "–".to_owned()
+            } else {
+                time(all.value_at_quantile(quantile) as f64 / 1e9)
+            }
+        });
         [(*name).to_owned(), count(all.len()), median, most_of, nearly_all, longest]
     });
     chart.finish("Share of faults by their wait")
@@ -246,7 +251,7 @@ fn sites(profile: &Profile) -> String {
     });
     table("sites", ["Allocated by", "Waited", "Faults", "Mapped again"], rows)
         + &note(
-            "The innermost call comes first. “Mapped again” counts what had been evicted, once for each process. Small objects are sampled. A function without a symbol shows as its address in its file.",
+            "The innermost call comes first. “Mapped again” adds up what came back from the disk, each time it did. Small objects are sampled. A function without a symbol shows as its address in its file.",
         )
 }
 

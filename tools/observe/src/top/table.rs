@@ -30,7 +30,7 @@ fn cells(figures: Figures) -> [String; 6] {
 pub fn lines(processes: &[Process], most_sets: usize) -> Vec<String> {
     if processes.is_empty() {
         return vec![
-            "No paged process is in sight. One shows once its heap has 4 MiB, to its own user and to root."
+            "No paged process is in sight. One shows while it runs with 4 MiB of heap, to its own user and to root."
                 .to_owned(),
         ];
     }
