@@ -11,6 +11,7 @@
 //! ```
 //!
 //! [`Allocator`] has the settings, [`Set`] takes hints, and [`stats`] says what has happened.
+//! The module `persistent` has memory that outlives the process, with snapshots.
 #![allow(unsafe_code, clippy::needless_doctest_main)]
 
 mod cache;
@@ -19,6 +20,8 @@ mod global;
 mod heap;
 mod locks;
 mod mapping;
+#[cfg(feature = "persistent")]
+pub mod persistent;
 mod pinned;
 mod raw;
 mod set;

@@ -110,9 +110,7 @@ fn reserve_pinned(heap: &Heap, bytes: usize) -> Result<(), SetError> {
 impl Set {
     /// An empty set, whose patterns are inferred.
     pub fn new() -> Result<Self, SetError> {
-        // If the global allocator is ours, this starts the pager with its settings.
-        drop(std::hint::black_box(Box::new(0u8)));
-        crate::start::start(&crate::Allocator::new());
+        crate::start::start_under_any_allocator();
         let _books = Books::enter();
         let space = Space::new(heap().join_set(SetId::DECLARED, 1).ok_or(SetError::TooMany)?);
         Ok(Self(Box::new(Inner { arena: Arena::new(u8::MAX), space, state: Mutex::default() })))

@@ -74,6 +74,12 @@ pub(crate) fn start(settings: &Allocator) {
     });
 }
 
+/// Starts the pager with the settings of the global allocator if that is ours, or else the environment's.
+pub(crate) fn start_under_any_allocator() {
+    drop(std::hint::black_box(Box::new(0u8)));
+    start(&Allocator::new());
+}
+
 /// Reads the settings, and leaves the start until the heap has grown or [`start_now`] is called.
 ///
 /// Most processes of a script never get that far. They then have no extra thread, and fork at once.

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
@@ -15,6 +16,7 @@ use crate::worker::{THREAD_ACCESSES, THREADS};
 
 /// The pages that stay mapped. Each fault takes the memory of the oldest.
 const MAPPED_PAGES: usize = 256;
+const REGION_BYTES: usize = THREADS * THREAD_ACCESSES * PAGE_BYTES;
 const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 1_000_000 };
 
 /// The processor time that this process has used, in seconds.
@@ -26,8 +28,10 @@ pub fn processor_seconds() -> f64 {
 /// The processor time of a fault among as many threads as a worker has. The handler does only what
 /// it must: it moves one page out, and one in.
 pub fn fault_seconds() -> io::Result<f64> {
-    let region = Memory::map(THREADS * THREAD_ACCESSES * PAGE_BYTES, PAGE_BYTES)?;
-    let frames = Memory::map((MAPPED_PAGES + 1) * PAGE_BYTES, PAGE_BYTES)?;
+    static ADDRESSES: LazyLock<rustix::io::Result<Memory>> =
+        LazyLock::new(|| Memory::map(REGION_BYTES + (MAPPED_PAGES + 1) * PAGE_BYTES, PAGE_BYTES));
+    let (region, frames) =
+        ADDRESSES.map(|all| (all.part(0, REGION_BYTES), all.after(REGION_BYTES)))?;
     frames.after(PAGE_BYTES).advise(Advice::LinuxPopulateWrite);
     let uffd = Uffd::for_paging(Device::open().as_ref()).map_err(io::Error::other)?;
     uffd.register_for_faults(region)?;

@@ -44,6 +44,7 @@ impl Baseline {
             disk: Disk::open(&spawn, || ())?,
             random: fastrand::Rng::with_seed(2),
         };
+        baseline.random.fill(baseline.buffers);
         baseline.fill()?;
         Ok(baseline)
     }
@@ -66,20 +67,37 @@ impl Baseline {
 
     /// Reads it all, and returns the bytes per second.
     pub fn stream(&mut self) -> io::Result<f64> {
+        self.stream_with(Action::Read)
+    }
+
+    /// Writes it all to new places of the disk, durably, and returns the bytes per second.
+    pub fn stream_out(&mut self) -> io::Result<f64> {
+        for file in &self.files {
+            let length = file.metadata()?.len();
+            file.set_len(0).and_then(|()| file.set_len(length)).and_then(|()| file.sync_all())?;
+        }
+        let start = Instant::now();
+        self.stream_with(Action::Write)?;
+        self.files.iter().try_for_each(File::sync_data)?;
+        Ok((self.chunks * CHUNK_BYTES) as f64 / start.elapsed().as_secs_f64())
+    }
+
+    fn stream_with(&mut self, action: fn(usize) -> Action) -> io::Result<f64> {
         let parts: Vec<_> = (0..self.chunks).map(|chunk| (chunk, 0)).collect();
-        Ok(self.read_all(&parts, CHUNK_BYTES, STREAM_DEPTH)? * CHUNK_BYTES as f64)
+        Ok(self.transfer_all(action, &parts, CHUNK_BYTES, STREAM_DEPTH)? * CHUNK_BYTES as f64)
     }
 
     /// The random pages that it reads in a second, with one in flight for each thread of a worker.
     pub fn random_rate(&mut self) -> io::Result<f64> {
         let anywhere = |_| (self.random.usize(..self.chunks), self.random.usize(..CHUNK_PAGES));
         let parts: Vec<_> = (0..THREADS * THREAD_ACCESSES).map(anywhere).collect();
-        self.read_all(&parts, PAGE_BYTES, THREADS)
+        self.transfer_all(Action::Read, &parts, PAGE_BYTES, THREADS)
     }
 
-    /// Reads `bytes` from each chunk and page of `parts`, `depth` at a time. Returns the reads per second.
-    fn read_all(
+    /// Reads or writes `bytes` at each chunk and page of `parts`, `depth` at a time. Returns how many a second.
+    fn transfer_all(
         &mut self,
+        action: fn(usize) -> Action,
         parts: &[(usize, usize)],
         bytes: usize,
         depth: usize,
@@ -98,8 +116,7 @@ impl Baseline {
                 wait(&mut self.disk)?.expect("reads are in flight")
             };
             let (file, offset) = Self::locate(&self.files, chunk);
-            let action =
-                Action::Read(self.buffers[buffer * bytes..][..bytes].as_mut_ptr() as usize);
+            let action = action(self.buffers[buffer * bytes..][..bytes].as_mut_ptr() as usize);
             let request = Request {
                 action,
                 location: Location {
@@ -108,7 +125,7 @@ impl Baseline {
                 },
                 bytes,
             };
-            // SAFETY: each buffer has one read at a time, and is not looked at until all are done.
+            // SAFETY: each buffer has one request at a time, and is not looked at until all are done.
             unsafe { self.disk.submit(request, buffer, false) };
             self.disk.flush()?;
         }

@@ -11,6 +11,7 @@ mod outcome;
 mod paging;
 mod programs;
 mod replay;
+mod stored;
 mod worker;
 mod workload;
 
@@ -20,4 +21,4 @@ pub use paging::{Bench, beyond_ram};
 pub use programs::{compare, lack_of_mimalloc};
 pub use replay::replay;
 pub use worker::serve;
-pub use workload::{Access, Algorithm, Job, Program, Workload};
+pub use workload::{Access, Algorithm, Job, Program, Storing, Workload};

@@ -42,6 +42,8 @@ pub enum Unit {
     SecondsPerAccess,
     /// Read and written. Less is better.
     Pages,
+    /// On disk. Less is better.
+    Bytes,
 }
 
 /// The result of one workload beside one baseline.

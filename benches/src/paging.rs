@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
 use pagewell_pager::config::{Backend, Config, Readable};
-use pagewell_pager::{Advice, Ledger, Mode, PAGE_BYTES, Tree, choose_backend, named_bytes};
+use pagewell_pager::{Advice, Ledger, Mode, Tree, choose_backend, named_bytes};
 use pagewell_store::spill::usable_bytes;
 
 use crate::bare::{fault_seconds, processor_seconds};
 use crate::disk::Baseline;
 use crate::mapped::Mappable;
 use crate::outcome::{Outcome, Spread, Unit};
-use crate::worker::{PREPARE, RANDOM_ACCESSES, THREAD_ACCESSES, THREADS};
+use crate::worker::{PREPARE, RANDOM_ACCESSES, ROW_WORDS, THREAD_ACCESSES, THREADS};
 use crate::workload::Access;
 
 /// Rounds that are not counted, in which the pager learns the workload.
@@ -85,7 +85,7 @@ impl Drop for Worker {
     }
 }
 
-fn check_room(folders: &[PathBuf], bytes: u64, advice: &str) -> io::Result<()> {
+pub(crate) fn check_room(folders: &[PathBuf], bytes: u64, advice: &str) -> io::Result<()> {
     let needed = bytes / folders.len() as u64;
     for folder in folders {
         if usable_bytes(folder)? < needed {
@@ -151,6 +151,12 @@ impl Bench {
     /// Writes the baseline's files, after checking that they and the spill files fit.
     pub fn prepare(config: &Config, data_bytes: u64, rounds: usize) -> io::Result<Self> {
         assert!(data_bytes > config.budget_bytes && rounds > 0);
+        if config.spill_limit_bytes.is_some_and(|limit| limit < data_bytes) {
+            return Err(io::Error::other(format!(
+                "its {} of data are more than the spill limit: raise that, or lower --memory or --times",
+                Readable(data_bytes)
+            )));
+        }
         let needed = data_bytes.saturating_mul(2).saturating_add(config.budget_bytes);
         check_room(&config.spill_dirs, needed, "lower --memory or --times")?;
         let disk = Baseline::create(&config.spill_dirs, data_bytes)?;
@@ -169,11 +175,12 @@ impl Bench {
             || Worker::start(&Config { policy: Mode::Lru, ..self.config.clone() }, launch);
         let mut rival = (access == Access::Rescan).then(start_rival).transpose()?;
         let array_bytes = access.array_bytes(self.config.budget_bytes, self.data_bytes) as f64;
+        let absent_bytes = (self.data_bytes - self.config.budget_bytes) as f64;
         let figure = |round: &Round| match access.unit() {
             Unit::BytesPerSecond => array_bytes / round.seconds,
-            // What is read ahead of a walk brings no fault.
+            // What is read ahead of a walk brings no fault, so the rows count that cannot be in memory.
             _ if access == Access::StridedRead => {
-                round.read_bytes / PAGE_BYTES as f64 / round.seconds
+                absent_bytes / (8 * ROW_WORDS) as f64 / round.seconds
             }
             Unit::MissesPerSecond => round.misses / round.seconds,
             _ => round.seconds / round.misses,

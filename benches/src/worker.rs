@@ -19,7 +19,7 @@ pub(crate) const PREPARE: &str = "prepare";
 const PAGE_WORDS: usize = PAGE_BYTES / size_of::<u64>();
 
 /// A strided read goes down a column of a matrix with rows of this length.
-const ROW_WORDS: usize = 12_500;
+pub(crate) const ROW_WORDS: usize = 12_500;
 
 /// The worker's side: answers each line of `requests` with the seconds that it took.
 pub fn serve(

@@ -41,6 +41,18 @@ pub enum Program {
     Nothing,
 }
 
+/// What is done with a store. [`Workload::ALL`] describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Storing {
+    Edits,
+    Snapshot,
+    Import,
+    Scan,
+    MoreBlocks,
+    MoreSnapshots,
+}
+
 /// What a workload runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Job {
@@ -50,6 +62,8 @@ pub enum Job {
     Fitting(Program),
     /// The policy, on a trace.
     Replay(Algorithm),
+    /// A worker with a store.
+    Storing(Storing),
     /// A worker with more data than the machine has memory. It runs only when it is named.
     BeyondRam,
 }
@@ -77,9 +91,13 @@ const fn replay(name: &'static str, algorithm: Algorithm, description: &'static 
     Workload { name, job: Job::Replay(algorithm), description }
 }
 
+const fn storing(name: &'static str, storing: Storing, description: &'static str) -> Workload {
+    Workload { name, job: Job::Storing(storing), description }
+}
+
 impl Workload {
     /// Every workload.
-    pub const ALL: [Self; 22] = [
+    pub const ALL: [Self; 28] = [
         paging("scan", Access::Scan, "reads an array in order, against the disk's streaming rate"),
         paging("backward-scan", Access::BackwardScan, "reads it from its end, against the same"),
         paging(
@@ -141,6 +159,36 @@ impl Workload {
         replay("replay-group-by", Algorithm::GroupBy, "the same for a grouping by skewed keys"),
         replay("replay-search", Algorithm::Search, "the same for breadth-first searches"),
         replay("replay-k-means", Algorithm::KMeans, "the same for k-means"),
+        storing(
+            "store-edits",
+            Storing::Edits,
+            "what 16 small edits add to a store, by a region and by an import, against the data's size",
+        ),
+        storing(
+            "store-snapshot",
+            Storing::Snapshot,
+            "a snapshot with a hundredth changed, against msync and a durable copy",
+        ),
+        storing(
+            "store-import",
+            Storing::Import,
+            "a first import, against the lower of SHA-256 on all processors and the disk",
+        ),
+        storing(
+            "store-scan",
+            Storing::Scan,
+            "opens a snapshot and reads it in order, against the same",
+        ),
+        storing(
+            "store-blocks",
+            Storing::MoreBlocks,
+            "opens a region and commits one page, against the same with a tenth of the blocks",
+        ),
+        storing(
+            "store-snapshots",
+            Storing::MoreSnapshots,
+            "the same, against a tenth of the snapshots",
+        ),
         Self {
             name: "beyond-ram",
             job: Job::BeyondRam,

@@ -96,7 +96,7 @@ impl Setup {
         let disk = Disk::open(&spawn, identity::follow_program)?;
         // At exit our threads may go first, and the program's must not read zeros meanwhile.
         disk.keep_open(uffd.as_fd());
-        Ok(Kernel { helpers: None, uffd, device, disk })
+        Ok(Kernel { helpers: None, loaders: None, uffd, device, disk })
     }
 
     fn create(&self, link: &'static Link) -> Result<Running, StartError> {
@@ -125,6 +125,7 @@ impl Setup {
                 link,
                 spill,
                 config,
+                self.threads,
             )?)),
             Means::File(senses, files) => {
                 Running::File(leak(file::Engine::new(share(), senses, link, files, config)))
@@ -156,6 +157,7 @@ impl Setup {
                     let device = files.pop_if(|_| engine.kernel.device.is_some()).map(Device);
                     let uffd = Uffd::for_paging(device.as_ref()).map_err(Obstacle::from)?;
                     engine.inherit(self.kernel(uffd, device)?, self.ledger.open_account(), files);
+                    engine.renew_origins()?;
                 }
                 let faults = engine.kernel.uffd.duplicate()?;
                 let attached = faults

@@ -13,6 +13,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::io::Errno;
 
+use crate::origin::Order;
 use crate::policy::{Attributes, SetId};
 use crate::sys::bell::{self, Bell};
 use crate::sys::memory::{Memory, system_page_bytes};
@@ -35,6 +36,7 @@ pub enum Request {
     Detach(Span),
     Surrender(Span),
     Declare(SetId, Attributes),
+    Persist(Order),
     /// Keeps mapped pages mapped, until `Thaw`.
     Hold,
     /// Stops for a fork by this thread, until `Thaw`.
@@ -68,6 +70,8 @@ pub struct Mailbox {
 
 // SAFETY: the cells are the handler's while the state is `ASKED`, and otherwise the turn's holder's.
 unsafe impl Sync for Mailbox {}
+// SAFETY: what a request points to belongs to the thread that waits for its answer.
+unsafe impl Send for Mailbox {}
 
 /// The right to ask, which one thread has at a time.
 pub struct Turn<'a> {

@@ -1,7 +1,9 @@
-//! Bytes on disk: direct I/O, scratch spill files, and the TLSF that every layer shares.
+//! Bytes on disk: direct I/O, scratch spill files, the content-addressed store, and the TLSF that every layer shares.
 //!
 //! This crate is internal to Pagewell and changes without notice. Applications depend on `pagewell`.
 
+#[cfg(feature = "content")]
+pub mod content;
 pub mod disk;
 mod fingerprint;
 mod mask;

@@ -110,6 +110,12 @@ impl Heap {
         self.claim_large(large_pages(bytes)?, CHUNK_BYTES, true, shared_set)
     }
 
+    /// The same in `set`, for a region of a store.
+    #[cfg(feature = "persistent")]
+    pub fn allocate_region(&self, bytes: usize, set: SetId) -> Option<Page> {
+        self.claim_large(large_pages(bytes)?, CHUNK_BYTES, true, Some(set))
+    }
+
     fn claim_large(
         &self,
         pages: usize,
@@ -143,9 +149,20 @@ impl Heap {
 
     /// Gives a large block another size without copying it, and returns where it is then.
     pub fn resize_large(&self, start: Page, bytes: usize, align: usize) -> Option<Page> {
+        self.resize_large_if(start, bytes, align, |pages| self.pager.admits(pages))
+    }
+
+    /// The same, where `admits` says whether it may grow by so many pages.
+    pub fn resize_large_if(
+        &self,
+        start: Page,
+        bytes: usize,
+        align: usize,
+        admits: impl Fn(usize) -> bool,
+    ) -> Option<Page> {
         let (old, pages, set) =
             (self.directory.extent(start), large_pages(bytes)?, self.pager.set_of(start));
-        let in_place = self.resize_claim(old, pages, || {
+        let in_place = self.resize_claim(old, pages, &admits, || {
             let chunks = &mut lock_shielded(&self.addresses).chunks;
             let reserved = chunks.range(old.block);
             if pages < old.span.pages() {
@@ -155,13 +172,14 @@ impl Heap {
                 || chunks.resize(old.block, chunks_of(pages)))
                 && self.assign(Span { start: old.span.end, end: start + pages }, set)
         });
-        let new = in_place.or_else(|| self.relocate(old, pages, align, set))?;
+        let new = in_place.or_else(|| {
+            admits(pages - old.span.pages()).then(|| self.relocate(old, pages, align, set))?
+        })?;
         self.enter_block(new, Kind::Large);
         Some(new.span.start)
     }
 
     fn relocate(&self, old: Extent, pages: usize, align: usize, set: SetId) -> Option<Extent> {
-        self.pager.admits(pages - old.span.pages()).then_some(())?;
         // A block that has grown once will grow again, and addresses are cheap.
         let take =
             |reserved| self.take_addresses(pages, reserved, align.div_ceil(CHUNK_BYTES), set);
@@ -181,6 +199,7 @@ impl Heap {
         &self,
         extent: Extent,
         pages: usize,
+        admits: impl Fn(usize) -> bool,
         resize_block: impl FnOnce() -> bool,
     ) -> Option<Extent> {
         let old = extent.span;
@@ -189,7 +208,7 @@ impl Heap {
             unsafe { self.pager.release(Span { start: old.start + pages, end: old.end }) };
             assert!(resize_block(), "a block can always shrink");
         } else if pages > old.pages() {
-            (self.pager.admits(pages - old.pages()) && resize_block()).then_some(())?;
+            (admits(pages - old.pages()) && resize_block()).then_some(())?;
             self.pager.claim(Span { start: old.end, end: old.start + pages }, false);
         }
         Some(Extent { span: Span::new(old.start, pages), ..extent })

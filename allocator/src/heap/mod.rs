@@ -20,7 +20,7 @@ use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pagewell_pager::{CHUNK_BYTES, Memory, PAGE_BYTES, Page, Pager, SetId, warn};
+use pagewell_pager::{CHUNK_BYTES, Memory, PAGE_BYTES, Page, Pager, SetId, processors, warn};
 
 use crate::locks::lock;
 use arena::Arena;
@@ -56,11 +56,9 @@ impl Heap {
     pub fn reserve() -> io::Result<Self> {
         let pager = Pager::reserve()?;
         let region = pager.memory_of(pager.whole());
-        let processors =
-            rustix::thread::sched_getaffinity(None).map_or(1, |allowed| allowed.count() as usize);
         Ok(Self {
             directory: Directory::reserve(pager.whole().pages())?,
-            arenas: (0..(4 * processors).min(MOST_ARENAS))
+            arenas: (0..(4 * processors()).min(MOST_ARENAS))
                 .map(|number| Arena::new(number as u8))
                 .collect(),
             spaces: std::array::from_fn(|group| Space::new(SetId(group as u16))),

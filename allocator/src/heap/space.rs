@@ -76,8 +76,11 @@ impl Space {
 
     /// Changes the length of an extent where it lies, if there is room.
     pub fn resize(&self, heap: &Heap, extent: Extent, pages: usize) -> Option<Extent> {
-        heap.resize_claim(extent, pages, || {
-            lock(&self.segments).pages.resize(extent.block, pages as u64)
-        })
+        heap.resize_claim(
+            extent,
+            pages,
+            |more| heap.pager.admits(more),
+            || lock(&self.segments).pages.resize(extent.block, pages as u64),
+        )
     }
 }

@@ -81,8 +81,10 @@ impl Engine {
             }
             let wanted = (step <= ahead_steps / MAPPED_DIVISOR).then_some(intent);
             let is_due = match self.table.run_at(page) {
-                Some(id) => !self.table[id].is_in_use(),
-                None => self.table.stored(chunk).contains(page.position()) && self.can_load(1),
+                Some(id) => {
+                    !self.table[id].is_in_use() && self.shared_frames(page.block(1)).is_empty()
+                }
+                None => self.kept(chunk).contains(page.position()) && self.can_load(1),
             };
             if let (true, Some(id)) = (is_due && wanted.is_some(), self.table.run_at(page)) {
                 self.refine(id, page);
@@ -124,7 +126,7 @@ impl Engine {
     /// Moves `frontier` on by a block, which is read if any of it is on disk. Returns whether it could.
     fn read_next(&mut self, frontier: &mut Frontier) -> bool {
         let Some(block) = self.next_block(*frontier) else { return false };
-        if !(self.missing(block) & self.table.stored(block.start.chunk())).is_empty() {
+        if !(self.missing(block) & self.kept(block.start.chunk())).is_empty() {
             self.bring(block, frontier.set, None);
         }
         frontier.reached = frontier.step.direction.edge(block);

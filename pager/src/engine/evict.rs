@@ -96,12 +96,16 @@ impl Engine {
         // The run is out of the region, so whoever claims these pages later has not written them.
         let unused = span.mask() - usage.live();
         let mut fingerprints = [Fingerprint::default(); CHUNK_PAGES];
-        let (dirty, empty) = self.compare(id, unused, &mut fingerprints);
+        let (mut dirty, empty) = self.compare(id, unused, &mut fingerprints);
+        if let Some(marks) = self.bindings.marks(chunk) {
+            marks.update(span.mask(), &fingerprints);
+            dirty = dirty & marks.changed;
+        }
         self.policy.record_eviction(set, span.pages(), dirty.count());
         if !(empty & self.table.stored(chunk)).is_empty() {
             self.table.forget(chunk, empty, &mut self.spill, self.scarce);
         }
-        self.pack(id, span.mask() - empty, &fingerprints);
+        self.pack(id, span.mask() - empty - self.bindings.backed(chunk), &fingerprints);
         if dirty.is_empty() {
             self.drop_run(id);
             return Ok(());
@@ -143,12 +147,20 @@ impl Engine {
     }
 
     fn place(&mut self, id: RunId, dirty: PageMask) -> Result<Location, NoRoom> {
-        self.spill.place(self.table.with_image(id).1, dirty).or_else(|_| {
+        let place = |engine: &mut Self| {
+            let binding = engine.bindings.of(engine.table[id].span.start.chunk());
+            engine.spill.place_in(
+                binding.map(|binding| binding.origin.folder()),
+                engine.table.with_image(id).1,
+                dirty,
+            )
+        };
+        place(self).or_else(|_| {
             if !std::mem::replace(&mut self.scarce, true) {
                 self.shed_copies(id);
             }
             self.spill.trim_idle();
-            self.spill.place(self.table.with_image(id).1, dirty)
+            place(self)
         })
     }
 
@@ -172,8 +184,11 @@ impl Engine {
             true => self.share.unshare(run.span.bytes()),
             false => self.record_freed(run.span.pages()),
         }
-        if !frame.is_huge() && self.table.present(chunk).is_empty() {
-            self.free_page_table(self.region.memory_of(chunk.span(0..CHUNK_PAGES)));
+        if self.table.present(chunk).is_empty() {
+            self.bindings.vacate(chunk);
+            if !frame.is_huge() {
+                self.free_page_table(self.region.memory_of(chunk.whole()));
+            }
         }
         if self.region.has_lent_pages.load(Relaxed) || run.forked {
             self.pool.release_full(frame);

@@ -170,7 +170,7 @@ impl Engine {
 
     /// How many pages to map at once where nothing needs to be read.
     fn fill_pages(&self, page: Page) -> usize {
-        if !self.table.stored(page.chunk()).is_empty() || self.table.run_at(page).is_some() {
+        if !self.kept(page.chunk()).is_empty() || self.table.run_at(page).is_some() {
             return 1;
         }
         let is_one_block = self.region.shared(page.chunk()).usage.live() == PageMask::ALL;
@@ -291,7 +291,7 @@ impl Engine {
     fn source_of(&self, page: Page) -> Source {
         match self.table.run_at(page) {
             Some(id) if !self.table[id].pristine => Source::Pool { since: self.policy.since(id) },
-            _ if self.table.stored(page.chunk()).contains(page.position()) => {
+            _ if self.kept(page.chunk()).contains(page.position()) => {
                 Source::Disk { since: self.table.last_used(page) }
             }
             _ => Source::Zeros,

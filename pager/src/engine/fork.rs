@@ -64,7 +64,7 @@ impl Engine {
                 let new = touched
                     .fold(PageMask::NONE, |all, (position, _)| all | PageMask::page(position))
                     - mapped;
-                if !(new & (self.table.present(chunk) | self.table.stored(chunk))).is_empty() {
+                if !(new & (self.table.present(chunk) | self.kept(chunk))).is_empty() {
                     fatal(format_args!(
                         "a forked child used the heap before its pager had started: give the program a larger budget, or have it spawn instead of fork"
                     ));
@@ -82,6 +82,7 @@ impl Engine {
     /// Whether the region lacks any page that is not zeros.
     pub fn has_absent_pages(&self) -> bool {
         self.table.content_pages() > self.table.present_pages()
+            || !self.bindings.is_empty()
             || !self.table.runs().all(Run::is_mapped)
     }
 

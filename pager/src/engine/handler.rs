@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::thread::sched_yield;
 
-use super::{Engine, Helpers};
+use super::{Engine, Helpers, Loaders};
 use crate::link::{Link, TICK};
 use crate::mailbox::{Reply, Request};
 use crate::observe::board::Board;
@@ -78,10 +78,11 @@ impl Handler {
     /// Returns whether there is something to do.
     fn wait(&self, time: Duration) -> bool {
         let kernel = &self.engine.kernel;
-        let helpers = kernel.helpers.as_ref().map(Helpers::ready);
-        let mut sources =
-            [kernel.uffd.as_fd(), kernel.disk.ready(), helpers.unwrap_or(kernel.disk.ready())]
-                .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
+        let disk = kernel.disk.ready();
+        let helpers = kernel.helpers.as_ref().map_or(disk, Helpers::ready);
+        let loaders = kernel.loaders.as_ref().map_or(disk, Loaders::ready);
+        let mut sources = [kernel.uffd.as_fd(), disk, helpers, loaders]
+            .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
         poll(&mut sources, Timespec::try_from(time).ok().as_ref()).is_ok_and(|ready| ready > 0)
     }
 
@@ -121,6 +122,7 @@ impl Handler {
             Request::Surrender(span) => self.engine.surrender(span),
             Request::Place(_) | Request::Detach(_) => {}
             Request::Declare(set, attributes) => self.engine.declare(set, attributes),
+            Request::Persist(order) => return self.engine.persist(order),
             Request::CheckInvariants => self.engine.check_invariants(),
             Request::Hold => self.engine.hold(),
             Request::Freeze { thread } => self.stay_frozen(thread),

@@ -18,6 +18,7 @@ use crate::link::Vitals;
 use crate::policy::RunId;
 use crate::sys::identity;
 use crate::sys::memory::Memory;
+use crate::sys::thread::processors;
 use crate::sys::uffd::Uffd;
 
 /// With fewer pages on their way, waking a helper takes longer than the work.
@@ -94,8 +95,7 @@ impl Helpers {
     /// Returns the work of a thread for each processor beside the handler's, if there are any.
     /// Errands go only to those that have started.
     pub fn prepare(uffd: &Uffd, vitals: &'static Vitals) -> Option<(Self, Vec<Work>)> {
-        let processors =
-            rustix::thread::sched_getaffinity(None).map_or(1, |allowed| allowed.count() as usize);
+        let processors = processors();
         (processors > 1).then_some(())?;
         let (uffd, workers) = (Arc::new(uffd.duplicate().ok()?), Workers::new().ok()?);
         let work = |id: &'static AtomicI32| -> Work {

@@ -35,12 +35,15 @@ impl Engine {
             self.share.unshare(span.bytes());
             self.pool.release_full(frame);
         }
+        if let Some(marks) = self.bindings.marks(span.start.chunk()) {
+            marks.sealed -= span.mask();
+        }
         if self.scarce {
             self.table.forget(span.start.chunk(), span.mask(), &mut self.spill, true);
         }
         // A write would break up a protected huge page, so those rely on their fingerprints alone.
         let is_clean =
-            written.is_empty() && (span.mask() - self.table.stored(span.start.chunk())).is_empty();
+            written.is_empty() && (span.mask() - self.kept(span.start.chunk())).is_empty();
         let is_in_doubt = intent == Intent::Read && self.policy.is_seldom_written(set);
         // What a helper has mapped may have been written since.
         let tracked = done == 0
@@ -143,7 +146,7 @@ impl Engine {
             (self.table[id].state, self.table[id].forked) = (State::Pooled(frame), false);
         }
         let is_dirty = !self.table[id].written.is_empty()
-            || !pristine && (span.mask() & self.table.stored(span.start.chunk())).is_empty();
+            || !pristine && (span.mask() & self.kept(span.start.chunk())).is_empty();
         self.policy.cooled(
             id,
             passed.then(|| Rank::spreading(span.start.chunk())),
@@ -203,18 +206,22 @@ impl Engine {
     }
 
     pub(super) fn make_exclusive(&self, memory: Memory) -> bool {
-        let step = system_page_bytes();
-        let mut residence = [0; MOST_SYSTEM_PAGES];
         // We must not fault ourselves, on a protected page or on a hole.
-        if self.kernel.uffd.unprotect(memory).is_err() || memory.residence(&mut residence).is_err()
-        {
-            return false;
+        self.kernel.uffd.unprotect(memory).is_ok()
+            && self.fill_holes(memory)
+            && memory.advise(Advice::LinuxPopulateWrite)
+    }
+
+    /// Maps zeros where mapped runs of one chunk have been discarded. Returns whether it could.
+    pub(super) fn fill_holes(&self, memory: Memory) -> bool {
+        let mut residence = [0; MOST_SYSTEM_PAGES];
+        memory.residence(&mut residence).is_ok() && {
+            let pages = (0..memory.bytes).step_by(system_page_bytes()).zip(residence);
+            pages
+                .filter(|(_, state)| state & 1 == 0)
+                .for_each(|(offset, _)| self.fill_hole(memory.address + offset));
+            true
         }
-        let pages = (0..memory.bytes).step_by(step).zip(residence);
-        pages
-            .filter(|(_, state)| state & 1 == 0)
-            .for_each(|(offset, _)| self.fill_hole(memory.address + offset));
-        memory.advise(Advice::LinuxPopulateWrite)
     }
 
     /// Splits a run so that its pages in `part` are a run of their own, and returns that.

@@ -1,15 +1,18 @@
 //! The state of paging, and every step that changes it. It belongs to the handler thread.
 //!
-//! Nothing here touches the region's memory, takes a lock, or waits for the program.
+//! Nothing here faults on the region's memory, takes a lock, or waits for the program.
 
 mod ahead;
+mod binding;
 mod compress;
 mod evict;
 mod fault;
 mod fork;
 mod handler;
 mod helpers;
+mod loaders;
 mod mapping;
+mod persist;
 mod queue;
 mod reclaim;
 mod run;
@@ -39,12 +42,15 @@ use crate::stream::Streams;
 use crate::stride::Strides;
 use crate::sys::memory::Memory;
 use crate::sys::pagemap::Resident;
+use crate::sys::thread::Threads;
 use crate::sys::uffd::{Device, Uffd};
 use crate::tier::Tier;
 use ahead::Frontier;
+use binding::Bindings;
 use fault::Need;
 pub use handler::Handler;
 pub use helpers::Helpers;
+use loaders::Loaders;
 use queue::Queue;
 use run::State;
 use sharing::Sharing;
@@ -61,6 +67,7 @@ pub struct Kernel {
     pub device: Option<Device>,
     pub disk: Disk<Transfer>,
     pub helpers: Option<Helpers>,
+    pub loaders: Option<Loaders>,
 }
 
 pub struct Engine {
@@ -68,7 +75,9 @@ pub struct Engine {
     pub share: Share,
     pub observer: Observer,
     region: &'static Region,
+    threads: Threads,
     table: Table,
+    bindings: Bindings,
     pool: Pool,
     policy: Policy,
     streams: Streams,
@@ -108,13 +117,16 @@ impl Engine {
         link: &'static Link,
         spill: Spill,
         config: &Config,
+        threads: Threads,
     ) -> io::Result<Self> {
         Ok(Self {
             kernel,
             share,
             observer: Observer::new(&link.region, link.journal.get().copied()),
             region: &link.region,
+            threads,
             table: Table::default(),
+            bindings: Bindings::new(&link.region),
             pool: Pool::new(),
             policy: Policy::new(config.policy, 0),
             streams: Streams::default(),
@@ -171,7 +183,9 @@ impl Engine {
 
     /// How many more pages memory and the spill files could hold between them.
     pub fn room_pages(&self) -> usize {
-        ((self.spill.capacity_bytes() + self.spill.inherited_bytes()) as usize / PAGE_BYTES
+        ((self.spill.capacity_bytes() + self.spill.inherited_bytes() + self.spill.annexed_bytes())
+            as usize
+            / PAGE_BYTES
             + self.policy.capacity
             + self.tier.pages())
         .saturating_sub(self.table.content_pages())

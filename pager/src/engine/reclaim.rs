@@ -51,6 +51,7 @@ impl Engine {
             }
         }
         self.table.forget(chunk, pages, &mut self.spill, self.scarce);
+        self.bindings.discard(chunk, pages);
         for positions in pages.stretches() {
             let mut left = PageMask::range(positions.clone());
             while let Some(id) = self.table.next_run(chunk, &mut left) {
@@ -104,9 +105,7 @@ impl Engine {
     }
 
     fn clear_part(&mut self, page: Page, part: Memory) -> bool {
-        if self.table.run_at(page).is_none()
-            && self.table.stored(page.chunk()).contains(page.position())
-        {
+        if self.table.run_at(page).is_none() && self.kept(page.chunk()).contains(page.position()) {
             self.load(page.block(1), self.region.set_of(page.chunk()), None);
             self.settle();
         }
@@ -146,6 +145,9 @@ impl Engine {
                 return false;
             }
             moves.push((from, to, mapped));
+        }
+        if let Some(binding) = self.bindings.of_mut(from.start.chunk()) {
+            binding.start = to.chunk();
         }
         for (from, to, mut mapped) in moves {
             self.table.rename(from, to);

@@ -54,6 +54,7 @@ impl Engine {
     }
 
     pub(super) fn stop_tracking(&mut self) {
+        self.bindings.unseal();
         for run in self.table.runs_mut() {
             if let State::Mapped { tracked, .. } = &mut run.state {
                 *tracked = false;

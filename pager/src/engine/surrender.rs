@@ -37,7 +37,7 @@ impl Engine {
         while let Some(id) = self.table.next_run(chunk, &mut pooled) {
             self.map(id, Intent::Write);
         }
-        for positions in (self.table.stored(chunk) - self.table.present(chunk)).stretches() {
+        for positions in (self.kept(chunk) - self.table.present(chunk)).stretches() {
             self.load(chunk.span(positions), self.region.set_of(chunk), Some(Intent::Write));
         }
         self.settle();

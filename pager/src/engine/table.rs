@@ -176,6 +176,9 @@ impl Table {
 
     /// Forgets the stored copies of `pages`, and gives their space back at once if it is `scarce`.
     pub fn forget(&mut self, chunk: Chunk, pages: PageMask, spill: &mut Spill, scarce: bool) {
+        if !self.chunks.contains_key(&chunk) {
+            return;
+        }
         self.edit(chunk, |entry| {
             spill.forget(&mut entry.image, pages);
             if scarce {

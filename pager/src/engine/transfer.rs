@@ -55,8 +55,23 @@ fn transfer(run: RunId, request: &Request) -> Transfer {
 }
 
 impl Engine {
-    /// Makes a run of the missing pages of `span`, and maps it once it is there if it is `wanted`.
+    /// Makes runs of the missing pages of `span`, and maps them once they are there if they are `wanted`.
     pub(super) fn load(&mut self, span: Span, set: SetId, wanted: Option<Intent>) {
+        let chunk = span.start.chunk();
+        let backed = span.mask() & self.bindings.backed(chunk);
+        self.bindings.marks(chunk);
+        for positions in backed.stretches() {
+            let (id, _) = self.begin_load(chunk.span(positions), set, wanted);
+            self.load_from_origin(id);
+        }
+        for positions in (span.mask() - backed).stretches() {
+            let (id, is_fresh) = self.begin_load(chunk.span(positions), set, wanted);
+            self.load_from_spill(id, is_fresh);
+        }
+    }
+
+    /// Returns a run that is loading, and whether its frame is zeros.
+    fn begin_load(&mut self, span: Span, set: SetId, wanted: Option<Intent>) -> (RunId, bool) {
         let pages = span.pages();
         let spare = self.pool.take_spare(pages);
         let is_fresh = spare.is_none();
@@ -73,11 +88,16 @@ impl Engine {
         });
         self.loading_pages += pages;
         self.share.new_pages += pages;
+        (id, is_fresh)
+    }
+
+    fn load_from_spill(&mut self, id: RunId, is_fresh: bool) {
         if self.unpack(id) {
             return self.loaded(id, is_fresh);
         }
         let (run, image) = self.table.with_image(id);
-        let transit = run.transit().expect("it is loading");
+        let (span, transit) = (run.span, run.transit().expect("it is loading"));
+        let wanted = transit.wanted;
         self.spill.reads(image, span.mask(), |positions, location| {
             let request = request(Action::Read, &transit.frame, span, positions, location);
             transit.transfers_left += 1;
@@ -186,11 +206,12 @@ impl Engine {
             done += if let Transfer::Pages { pages, .. } = transfer { pages } else { 1 };
             self.finish(transfer, result);
         }
-        self.exchange_errands() || done > 0
+        self.exchange_errands() | self.finish_loads() || done > 0
     }
 
     /// Waits until no page is in transit.
     pub(super) fn settle(&mut self) {
+        self.await_loads();
         loop {
             match self.kernel.disk.wait() {
                 Ok(Some((transfer, result))) => {

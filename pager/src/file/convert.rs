@@ -113,6 +113,7 @@ impl Engine {
             if let Home::Private(file) = self.homes.of(chunk)
                 && !self.homes.files.is_frozen(file)
                 && self.region.is_in_use(chunk)
+                && !self.homes.is_sealed(chunk)
             {
                 self.look(chunk, now);
                 let _ = self.share_chunk(chunk, &stopped, &layout);
@@ -218,7 +219,12 @@ impl Engine {
     /// # Safety
     ///
     /// The chunk is readable, and nothing changes it meanwhile.
-    unsafe fn write_out(&self, chunk: Chunk, file: FileId, own: bool) -> Result<Slices, Errno> {
+    pub(super) unsafe fn write_out(
+        &self,
+        chunk: Chunk,
+        file: FileId,
+        own: bool,
+    ) -> Result<Slices, Errno> {
         let (memory, step) = (self.memory_of(chunk), system_page_bytes());
         let anonymous = self.survey(chunk).ok_or(Errno::IO)?.anonymous;
         let lacking = match self.homes.of(chunk) {

@@ -60,6 +60,7 @@ impl Handler {
             Request::Detach(span) => return engine.detach(span),
             Request::Surrender(span) => return engine.surrender(span),
             Request::Declare(set, attributes) => engine.declare(set, attributes),
+            Request::Persist(order) => return engine.persist(order),
             Request::CheckInvariants => engine.check_invariants(),
             Request::Hold => {}
             Request::Freeze { .. } => self.stay_frozen(),

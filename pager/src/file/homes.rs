@@ -14,7 +14,7 @@
 use std::ops::Range;
 
 use pagewell_store::CHUNK_BYTES;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::io::Errno;
 use rustix::mm::{self, MapFlags};
 
@@ -78,6 +78,8 @@ pub struct Homes {
     homes: Vec<Home>,
     /// The offsets of the chunks that have traded theirs. Any other's is that in the region.
     offsets: FxHashMap<Chunk, u64>,
+    /// The private chunks whose files have the contents of their origins.
+    sealed: FxHashSet<Chunk>,
     counted_chunks: usize,
 }
 
@@ -90,7 +92,14 @@ pub fn cannot_map(error: Errno) -> ! {
 
 impl Homes {
     pub fn new(region: Memory, files: Files) -> Self {
-        Self { files, region, homes: Vec::new(), offsets: FxHashMap::default(), counted_chunks: 0 }
+        Self {
+            files,
+            region,
+            homes: Vec::new(),
+            offsets: FxHashMap::default(),
+            sealed: FxHashSet::default(),
+            counted_chunks: 0,
+        }
     }
 
     pub fn of(&self, chunk: Chunk) -> Home {
@@ -148,6 +157,7 @@ impl Homes {
         if self.homes.len() <= chunk.0 as usize {
             self.homes.resize(chunk.0 as usize + 1, Home::UNUSED);
         }
+        self.unseal(chunk);
         let old = std::mem::replace(&mut self.homes[chunk.0 as usize], home);
         let count = |home| usize::from(home == Home::Anonymous { is_counted: true });
         self.counted_chunks = self.counted_chunks + count(home) - count(old);
@@ -158,9 +168,24 @@ impl Homes {
         }
     }
 
+    /// Records that `chunk` is a private mapping of `file`, and that what differs from its origin is anonymous.
+    pub fn seal(&mut self, chunk: Chunk, file: FileId) {
+        self.set(chunk, Home::Private(file));
+        self.sealed.insert(chunk);
+    }
+
+    pub fn unseal(&mut self, chunk: Chunk) {
+        self.sealed.remove(&chunk);
+    }
+
+    pub fn is_sealed(&self, chunk: Chunk) -> bool {
+        self.sealed.contains(&chunk)
+    }
+
     /// Gives `to` the home and the offset of `from`, which is left unused.
     pub fn hand_over(&mut self, from: Chunk, to: Chunk) {
         self.set(to, Home::UNUSED);
+        self.sealed.extend(self.is_sealed(from).then_some(to));
         self.set(from, self.of(from));
         self.homes.swap(from.0 as usize, to.0 as usize);
         for (chunk, offset) in [(from, self.offset_of(to)), (to, self.offset_of(from))] {

@@ -13,6 +13,7 @@ mod fork;
 mod handler;
 mod homes;
 mod pace;
+mod persist;
 mod place;
 mod reach;
 mod reclaim;
@@ -24,6 +25,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use pagewell_store::PAGE_BYTES;
+use rustc_hash::FxHashMap;
 
 use crate::config::Config;
 use crate::freed::FreedChunks;
@@ -80,6 +82,8 @@ pub struct Engine {
     /// Pages have had to leave, and memory is still short.
     pressed: bool,
     direct: DirectReads,
+    /// For each set that has an origin, the chunks that this reaches into.
+    origin_chunks: FxHashMap<u16, usize>,
 }
 
 impl Engine {
@@ -109,6 +113,7 @@ impl Engine {
             freed: FreedChunks::default(),
             pressed: false,
             direct: DirectReads::default(),
+            origin_chunks: FxHashMap::default(),
         }
     }
 

@@ -22,7 +22,7 @@ impl Engine {
             .saturating_sub(self.homes.counted_bytes() + self.share.others_bytes())
     }
 
-    fn can_use_files(&self) -> bool {
+    pub(super) fn can_use_files(&self) -> bool {
         self.crew.is_some() && !self.region.is_all_locked.load(Acquire)
     }
 
@@ -75,7 +75,10 @@ impl Engine {
         let is_anonymous = |chunk| matches!(self.homes.of(chunk), Home::Anonymous { .. });
         let reused: Vec<Chunk> = span.chunks().filter(|&chunk| is_anonymous(chunk)).collect();
         reused.into_iter().for_each(|chunk| self.homes.set(chunk, Home::UNUSED));
+        // Changes are found only in chunks that have a file.
+        let has_origin = self.origin_chunks.contains_key(&self.region.set_of(span.start.chunk()).0);
         let anonymous_bytes = match span.bytes() {
+            _ if has_origin && self.can_use_files() => 0,
             all if !self.can_use_files() || all <= self.allowance_bytes(1) => all,
             all => all.saturating_sub(self.homes.files.room_bytes()).min(self.last_resort_bytes()),
         };
@@ -119,7 +122,7 @@ impl Engine {
     /// # Safety
     ///
     /// Nothing needs their contents.
-    unsafe fn place_in_files(&mut self, span: Span) {
+    pub(super) unsafe fn place_in_files(&mut self, span: Span) {
         let mut moved = Vec::new();
         for chunk in span.chunks().filter(|&chunk| !self.region.is_surrendered(chunk)) {
             if let Home::Shared(_) = self.homes.of(chunk) {

@@ -81,6 +81,7 @@ impl Engine {
     /// Nothing needs its contents.
     unsafe fn discard(&mut self, piece: Piece) -> bool {
         piece.home.file().inspect(|&file| self.homes.files.punch(file, piece.range()));
+        self.region.span_of(piece.memory).chunks().for_each(|chunk| self.homes.unseal(chunk));
         // SAFETY: the caller gives the contents up.
         let is_done =
             matches!(piece.home, Home::Shared(_)) || unsafe { piece.memory.discard() }.is_ok();

@@ -65,6 +65,14 @@ impl Cache {
         fs::fstat(&self.file).map_or(0, |status| status.st_blocks as u64 * 512)
     }
 
+    /// Whether the file system says that nothing has been written to `range`.
+    pub fn is_hole(&self, range: Range<u64>) -> bool {
+        match fs::seek(&self.file, fs::SeekFrom::Data(range.start)) {
+            Ok(data) => data >= range.end,
+            Err(error) => error == Errno::NXIO,
+        }
+    }
+
     /// Whether `mincore` tells the truth about it. To others the kernel says that all is there.
     pub fn is_own(&self) -> bool {
         geteuid().is_root()

@@ -31,6 +31,8 @@ pub struct Scan {
     pub written: PageMask,
     /// Whether one entry maps it all.
     pub huge: bool,
+    /// Whether the answer had room for all.
+    pub is_complete: bool,
 }
 
 /// What is mapped of a chunk. Older kernels pass a huge page of a file off as anonymous.
@@ -58,7 +60,7 @@ impl Pagemap {
         }
     }
 
-    /// Scans at most a chunk. The answer may miss written pages, and never adds one.
+    /// Scans at most a chunk. An answer that is not complete may miss written pages.
     pub fn scan(&self, memory: Memory) -> Option<Scan> {
         let mut found = [NO_REGION; CHUNK_PAGES];
         let count = self.find(
@@ -66,7 +68,11 @@ impl Pagemap {
             PAGE_IS_WRITTEN | PAGE_IS_HUGE,
             &mut found[..memory.bytes / PAGE_BYTES],
         )?;
-        let mut scan = Scan { written: PageMask::NONE, huge: false };
+        let mut scan = Scan {
+            written: PageMask::NONE,
+            huge: false,
+            is_complete: count < memory.bytes / PAGE_BYTES,
+        };
         for region in &found[..count] {
             let (start, end) =
                 (region.start as usize - memory.address, region.end as usize - memory.address);

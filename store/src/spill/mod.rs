@@ -5,6 +5,7 @@
 //! was written page by page still comes back in one read. Extents are dealt to the folders in turn.
 //! The files have no names and no format: they end with the last process that has them open.
 
+mod annex;
 mod folder;
 mod image;
 mod sharing;
@@ -69,7 +70,7 @@ impl Spill {
     }
 
     fn own_stripes(&self) -> impl Iterator<Item = &Stripe> {
-        self.stripes.iter().filter(|stripe| !stripe.inherited)
+        self.stripes.iter().filter(|stripe| !stripe.inherited && !stripe.is_annex)
     }
 
     /// The space that this process's files take.
@@ -135,10 +136,23 @@ impl Spill {
     ///
     /// The pages count as stored from now on. On failure they are not stored at all.
     pub fn place(&mut self, image: &mut Image, pages: PageMask) -> Result<Location, NoRoom> {
+        self.place_in(None, image, pages)
+    }
+
+    /// The same in the folder `annex`, as long as that takes them.
+    pub fn place_in(
+        &mut self,
+        annex: Option<&Path>,
+        image: &mut Image,
+        pages: PageMask,
+    ) -> Result<Location, NoRoom> {
         let home = image.layers.iter().position(|layer| self.can_write(&layer.extent, pages));
         let mut layer = match home {
             Some(index) => Ok(image.layers.swap_remove(index)),
-            None => self.take_extent(pages).map(|extent| Layer { extent, valid: PageMask::NONE }),
+            None => annex
+                .and_then(|folder| self.take_annexed(folder, pages))
+                .map_or_else(|| self.take_extent(pages), Ok)
+                .map(|extent| Layer { extent, valid: PageMask::NONE }),
         };
         self.invalidate(image, pages);
         if let Ok(layer) = &mut layer {
@@ -158,30 +172,27 @@ impl Spill {
 
     fn can_write(&self, extent: &Extent, pages: PageMask) -> bool {
         let more = bytes_of(pages - extent.occupied);
+        let stripe = &self.stripes[extent.stripe];
         self.is_exclusive(extent)
-            && more <= self.stripes[extent.stripe].usable_bytes
-            && self.occupied_bytes() + more <= self.limit_bytes
+            && more <= stripe.usable_bytes
+            && (stripe.is_annex || self.occupied_bytes() + more <= self.limit_bytes)
     }
 
     fn take_extent(&mut self, pages: PageMask) -> Result<Extent, NoRoom> {
-        let born = self.sharing.forks;
         let mut refusal = None;
         for _ in 0..self.stripes.len() {
             let index = self.next_stripe;
             self.next_stripe = (index + 1) % self.stripes.len();
             let stripe = &mut self.stripes[index];
-            if stripe.inherited {
+            if stripe.inherited || stripe.is_annex {
                 continue;
             }
             if let Err(error) = stripe.open() {
                 refusal = Some(error.into());
                 continue;
             }
-            let reused = stripe.idle.pop_front().map(|(extent, _)| Extent { born, ..extent });
-            match reused.or_else(|| stripe.fresh_extent(index, born)) {
-                Some(extent) if self.can_write(&extent, pages) => return Ok(extent),
-                Some(extent) => self.release(extent),
-                None => {}
+            if let Some(extent) = self.take_extent_of(index, pages) {
+                return Ok(extent);
             }
             refusal = Some(if self.occupied_bytes() + bytes_of(pages) > self.limit_bytes {
                 NoRoom::Limit(self.limit_bytes)
@@ -192,6 +203,18 @@ impl Spill {
             });
         }
         Err(refusal.expect("a process has a stripe of its own"))
+    }
+
+    /// An extent of an open stripe that can take `pages`.
+    fn take_extent_of(&mut self, index: usize, pages: PageMask) -> Option<Extent> {
+        let (stripe, born) = (&mut self.stripes[index], self.sharing.forks);
+        let reused = stripe.idle.pop_front().map(|(extent, _)| Extent { born, ..extent });
+        let extent = reused.or_else(|| stripe.fresh_extent(index, born))?;
+        if self.can_write(&extent, pages) {
+            return Some(extent);
+        }
+        self.release(extent);
+        None
     }
 
     /// Forgets `pages`, none of which may be in transit.
@@ -247,7 +270,12 @@ impl Spill {
     pub fn tick(&mut self) {
         self.tick += 1;
         self.notice_ended_children();
-        for stripe in self.stripes.iter_mut().filter(|stripe| !stripe.inherited) {
+        self.close_empty_annexes();
+        for stripe in self
+            .stripes
+            .iter_mut()
+            .filter(|stripe| !stripe.inherited && (!stripe.is_annex || stripe.file.is_some()))
+        {
             stripe.measure();
         }
     }

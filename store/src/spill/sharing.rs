@@ -47,7 +47,7 @@ impl Spill {
     /// Freezes what is stored, and returns the descriptors that the child needs copies of.
     pub fn before_fork(&mut self) -> io::Result<Vec<RawFd>> {
         self.notice_ended_children();
-        if self.occupied_bytes() > 0 {
+        if self.occupied_bytes() + self.annexed_bytes() > 0 {
             let (hang_up, claim) = pipe_with(PipeFlags::CLOEXEC)?;
             self.sharing.forks += 1;
             self.sharing.children.push(Child { forks: self.sharing.forks, hang_up });

@@ -36,6 +36,8 @@ pub(super) struct Stripe {
     pub file: Option<OwnedFd>,
     /// The file of an ancestor, which is only read.
     pub inherited: bool,
+    /// It lies in a store, and takes only the pages of that.
+    pub is_annex: bool,
     pub occupied_bytes: u64,
     /// What more the file system is thought to take.
     pub usable_bytes: u64,
@@ -54,6 +56,7 @@ impl Stripe {
             folder,
             file: None,
             inherited: false,
+            is_annex: false,
             occupied_bytes: 0,
             idle: VecDeque::new(),
             space: Tlsf::default(),

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::Command;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -19,7 +20,8 @@ const AMPLE_BUDGET_BYTES: u64 = 4 << 30;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The budget is 256M unless it is set, and 4G for the programs that fit. The spill folder needs room for twice the data.\n\
+    after_help = "The budget is 256M unless it is set. The programs that are meant to fit always get 4G. The spill folder needs room for four times the data.\n\
+    A ratio is the workload's figure over the baseline's: higher is better for rates, and lower for all else. \"its peak\" is the baseline's, and the traffic is that of one round.\n\
     beyond-ram takes three quarters of the available memory, and one and a half times the machine's memory on disk."
 )]
 pub struct Arguments {
@@ -48,6 +50,8 @@ pub struct WorkerArguments {
     workload: Workload,
     budget_bytes: u64,
     data_bytes: u64,
+    rounds: Option<usize>,
+    folder: Option<PathBuf>,
 }
 
 fn workload() -> impl TypedValueParser<Value = Workload> {
@@ -61,7 +65,7 @@ fn workload() -> impl TypedValueParser<Value = Workload> {
 }
 
 pub fn work(
-    WorkerArguments { workload, budget_bytes, data_bytes }: WorkerArguments,
+    WorkerArguments { workload, budget_bytes, data_bytes, rounds, folder }: WorkerArguments,
 ) -> Result<i32> {
     match workload.job {
         Job::Paging(access) => pagewell_bench::serve(
@@ -76,6 +80,12 @@ pub fn work(
             budget_bytes,
             data_bytes,
             io::stdin().lock(),
+            io::stdout(),
+        )?,
+        Job::Storing(storing) => storing.serve(
+            &folder.unwrap_or_default(),
+            data_bytes,
+            rounds.unwrap_or(1),
             io::stdout(),
         )?,
         Job::Fitting(_) | Job::Replay(_) => {
@@ -130,6 +140,22 @@ impl Series {
                     self.rounds,
                     &launch,
                 )?);
+            }
+            Job::Storing(storing) => {
+                let config = Config {
+                    budget_bytes: storing.budget_bytes(budget_bytes, data_bytes),
+                    stats: None,
+                    ..self.config.clone()
+                };
+                let mut command = Command::new(&own);
+                for setting in Setting::ALL {
+                    let name = setting.variable();
+                    command
+                        .env_remove(name)
+                        .envs(config.spell(setting)?.map(|value| (name, value)));
+                }
+                command.args(&worker[1..]).arg(self.rounds.to_string()).arg(&config.spill_dirs[0]);
+                return Ok(storing.measure(name, &mut command)?);
             }
             Job::Replay(algorithm) => return Ok(pagewell_bench::replay(name, algorithm)),
             Job::Fitting(program) => program,
@@ -190,8 +216,17 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     if !arguments.json {
         let (data, budget) = (Readable(data_bytes), Readable(budget_bytes));
         let sizes =
-            if pages { format!("; {data} of data in a budget of {budget}") } else { String::new() };
-        writeln!(out, "Medians of {rounds} rounds with the {backend} backend{sizes}\n")?;
+            if pages || workloads.iter().any(|workload| matches!(workload.job, Job::Storing(_))) {
+                format!("; {data} of data in a budget of {budget}")
+            } else {
+                String::new()
+            };
+        let series = if rounds == 1 {
+            "One round".to_owned()
+        } else {
+            format!("Medians of {rounds} rounds")
+        };
+        writeln!(out, "{series} with the {backend} backend{sizes}\n")?;
         writeln!(out, "{}", row(HEADINGS.map(str::to_owned)))?;
     }
     let mut outcomes = Vec::new();
@@ -243,18 +278,21 @@ fn cells(outcome: &Outcome) -> [String; 9] {
         Unit::SecondsPerMiss => format!("{:.0} µs/miss", value * 1e6),
         Unit::SecondsPerAccess => format!("{:.0} µs", value * 1e6),
         Unit::Pages => format!("{value:.0} pages"),
+        Unit::Seconds if value < 1e-3 => format!("{:.0} µs", value * 1e6),
         Unit::Seconds => format!("{:.1} ms", value * 1e3),
+        Unit::Bytes => Readable(value as u64).to_string(),
     };
     let size =
         |bytes: Option<u64>| bytes.map(|bytes| Readable(bytes).to_string()).unwrap_or_default();
     let traffic = |bytes: Option<Spread>| size(bytes.map(|bytes| bytes.median as u64));
     let ratio = outcome.ratio;
+    let digits = if ratio.most < 0.1 { 3 } else { 2 };
     [
         outcome.name.to_owned(),
         outcome.against.to_owned(),
         figure(outcome.measured.median),
         figure(outcome.baseline.median),
-        format!("{:.2} ({:.2}-{:.2})", ratio.median, ratio.least, ratio.most),
+        format!("{:.digits$} ({:.digits$}-{:.digits$})", ratio.median, ratio.least, ratio.most),
         size(outcome.peak_resident_bytes),
         size(outcome.baseline_peak_resident_bytes),
         traffic(outcome.read_bytes),
@@ -266,7 +304,7 @@ fn row(
     [name, against, measured, baseline, ratio, peak, its_peak, read, written]: [String; 9],
 ) -> String {
     let line = format!(
-        "{name:<16}{against:<8}{measured:>13}{baseline:>14}{ratio:>18}{peak:>11}{its_peak:>11}{read:>11}{written:>11}"
+        "{name:<16}{against:<8}{measured:>13}{baseline:>14}{ratio:>21}{peak:>11}{its_peak:>11}{read:>11}{written:>11}"
     );
     line.trim_end().to_owned()
 }

@@ -9,6 +9,7 @@ mod doctor;
 mod options;
 mod profile;
 mod run;
+mod store;
 mod top;
 
 use std::error::Error;
@@ -37,6 +38,9 @@ enum Command {
     Top(top::Arguments),
     /// Run a command, and write a page that shows where its time goes and how much memory it needs
     Profile(profile::Arguments),
+    /// Keep files as snapshots that share their equal blocks
+    #[command(subcommand)]
+    Store(store::Command),
     /// Measure workloads, each beside its baselines
     Bench(bench::Arguments),
     #[command(hide = true)]
@@ -51,6 +55,7 @@ extern "C" fn main() -> i32 {
         Command::Doctor(arguments) => (doctor::main(arguments), 1),
         Command::Top(arguments) => (top::main(arguments), 1),
         Command::Profile(arguments) => (profile::main(arguments), FAILURE_STATUS),
+        Command::Store(command) => (store::main(command), 1),
         Command::Bench(arguments) => (bench::main(arguments), 1),
         Command::BenchWorker(arguments) => (bench::work(arguments), 1),
     };

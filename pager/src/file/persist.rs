@@ -1,0 +1,110 @@
+//! Finds what has changed in memory that was filled from an origin.
+//!
+//! A sealed chunk is a private mapping of a file that has the origin's contents. So what has been written
+//! is what pagemap shows as anonymous. A chunk that has had to leave since counts as changed altogether.
+#![allow(unsafe_code)]
+
+use std::time::Instant;
+
+use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PageMask};
+
+use super::Engine;
+use super::homes::Home;
+use crate::origin::{Changes, Order, Task};
+use crate::sys::layout::Layout;
+use crate::sys::slices::Slices;
+use crate::units::{Chunk, Span};
+
+/// The program runs unwatched during an answer, so one ends after this many chunks.
+const MOST_SURVEYED_CHUNKS: usize = 1024;
+
+impl Engine {
+    pub fn persist(&mut self, order: Order) -> bool {
+        let Order { set, span, .. } = order;
+        // SAFETY: we are the handler, and answer afterwards.
+        match unsafe { order.task() } {
+            Task::Bind(_) => {
+                self.origin_chunks.insert(set.0, 0);
+                if self.can_use_files() {
+                    // SAFETY: the chunks are zeros, and nothing uses them yet.
+                    unsafe { self.place_in_files(span) };
+                }
+            }
+            Task::Cut(chunks) => {
+                _ = self.origin_chunks.entry(set.0).and_modify(|own| *own = (*own).min(*chunks))
+            }
+            Task::Seal(changes) => self.find_changes(span, self.origin_chunks[&set.0], changes),
+            Task::Rebase(origin) => {
+                self.origin_chunks
+                    .insert(set.0, origin.bytes().div_ceil(CHUNK_BYTES as u64) as usize);
+                self.seal(span);
+            }
+            Task::Unbind => _ = self.origin_chunks.remove(&set.0),
+        }
+        true
+    }
+
+    /// The origin has zeros beyond `origin_chunks`.
+    fn find_changes(&mut self, span: Span, origin_chunks: usize, changes: &mut Changes) {
+        for index in (changes.next..span.pages() / CHUNK_PAGES).take(MOST_SURVEYED_CHUNKS) {
+            if changes.is_full() {
+                return;
+            }
+            let chunk = Chunk(span.start.chunk().0 + index as u32);
+            let written = match self.homes.of(chunk) {
+                Home::Private(_) if self.homes.is_sealed(chunk) => {
+                    self.survey(chunk).map(|seen| seen.anonymous)
+                }
+                _ if index < origin_chunks => None,
+                Home::Anonymous { .. } => self.survey(chunk).map(|seen| seen.anonymous),
+                Home::Shared(_) if self.is_untouched(chunk) => Some(Slices::NONE),
+                Home::Shared(_) | Home::Private(_) => None,
+            };
+            changes.add(index, written.map_or(PageMask::ALL, Slices::pages));
+        }
+    }
+
+    fn is_untouched(&self, chunk: Chunk) -> bool {
+        self.table.find(chunk).is_none()
+            && self.homes.locate(chunk).is_some_and(|(cache, range)| cache.is_hole(range))
+            && self.survey(chunk).is_some_and(|seen| (seen.file | seen.anonymous).is_empty())
+    }
+
+    /// Nothing writes to `span` meanwhile. A chunk that cannot be sealed is found changed next time.
+    fn seal(&mut self, span: Span) {
+        self.homes.files.thaw();
+        let (mut due, now) = (Vec::new(), Instant::now());
+        for chunk in span.chunks().filter(|&chunk| !self.region.is_surrendered(chunk)) {
+            let home = self.homes.of(chunk);
+            let Some(file) = home.file() else { continue };
+            if let Home::Private(_) = home {
+                let is_clean = self.survey(chunk).is_some_and(|seen| seen.anonymous.is_empty());
+                // Copies that have been written go into the file, or they would be changes for good.
+                // SAFETY: a region is readable, and nothing changes it.
+                let write_out = || unsafe { self.write_out(chunk, file, true) }.is_ok();
+                if is_clean || self.homes.files.is_frozen(file) || !write_out() {
+                    self.homes.seal(chunk, file);
+                    continue;
+                }
+            }
+            // What is mapped now stays in the page cache, and has to be counted.
+            self.look(chunk, now);
+            self.homes.seal(chunk, file);
+            due.push(chunk);
+        }
+        for row in Span::rows(&due) {
+            for piece in self.homes.pieces(self.region.memory_of(row)) {
+                // SAFETY: the file has what the addresses have.
+                unsafe {
+                    self.homes.map(piece, &Layout::default(), self.reach_of(span.start.chunk()))
+                };
+            }
+        }
+        for id in due.into_iter().filter_map(|chunk| self.table.find(chunk)).collect::<Vec<_>>() {
+            self.update(id, |entry| {
+                entry.cached = entry.cached | entry.anonymous;
+                (entry.mapped, entry.anonymous) = (Slices::NONE, Slices::NONE);
+            });
+        }
+    }
+}

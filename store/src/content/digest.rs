@@ -1,0 +1,97 @@
+//! The names of blocks.
+
+use std::fmt;
+
+use sha2::{Digest as _, Sha256};
+
+use crate::is_zero;
+
+pub const DIGEST_BYTES: usize = 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Digest(pub [u8; DIGEST_BYTES]);
+
+impl Digest {
+    /// That of a block of zeros, of any size.
+    pub const ZERO: Self = Self([0; DIGEST_BYTES]);
+
+    pub fn of_block(block: &[u8]) -> Self {
+        if is_zero(block) { Self::ZERO } else { Self::of(block) }
+    }
+
+    /// Those of `blocks`, which is faster than one by one.
+    pub fn of_blocks<'a>(blocks: impl Iterator<Item = &'a [u8]>) -> Vec<Self> {
+        let (mut digests, mut waiting) = (Vec::new(), None);
+        for (position, block) in blocks.enumerate() {
+            digests.push(Self::ZERO);
+            if !is_zero(block) {
+                match waiting.take() {
+                    Some((earlier, first)) => {
+                        [digests[earlier], digests[position]] = Self::of_pair([first, block])
+                    }
+                    None => waiting = Some((position, block)),
+                }
+            }
+        }
+        if let Some((position, block)) = waiting {
+            digests[position] = Self::of(block);
+        }
+        digests
+    }
+
+    fn of_pair(blocks: [&[u8]; 2]) -> [Self; 2] {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(hashes) = super::pair::hash(blocks) {
+            return hashes.map(Self);
+        }
+        blocks.map(Self::of)
+    }
+
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(Sha256::digest(bytes).into())
+    }
+
+    /// Its first bytes, as a number that sorts as it does.
+    pub fn prefix(self) -> u64 {
+        u64::from_be_bytes(*self.0.first_chunk().expect("it is long enough"))
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| write!(formatter, "{byte:02x}"))
+    }
+}
+
+/// Takes the next field off `bytes`, which the caller has found to be long enough.
+pub fn take<const N: usize>(bytes: &mut &[u8]) -> [u8; N] {
+    let (field, rest) = bytes.split_first_chunk().expect("the length has been checked");
+    *bytes = rest;
+    *field
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_have_the_same_digests_together_as_alone() {
+        assert!(Digest::of(b"abc").to_string().starts_with("ba7816bf8f01cfea414140de5dae2223"));
+        let mut random = fastrand::Rng::with_seed(1);
+        for (count, bytes) in
+            (0..8).flat_map(|count| [64, 4096, 65_536, 2 << 20].map(|bytes| (count, bytes)))
+        {
+            let mut all = vec![0; count * bytes + 1];
+            all[1..].chunks_mut(bytes).for_each(|block| {
+                if random.u8(..4) > 0 {
+                    random.fill(block)
+                }
+            });
+            let blocks = || all[1..].chunks(bytes);
+            assert_eq!(
+                Digest::of_blocks(blocks()),
+                blocks().map(Digest::of_block).collect::<Vec<_>>()
+            );
+        }
+    }
+}

@@ -1,0 +1,245 @@
+//! A store's files. Every change to them goes through here, so that tests can cut the power at each.
+
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::io::ErrorKind::{AlreadyExists, NotFound};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use rustix::fs::OFlags;
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use super::error::{Context, Error, ErrorKind, Result};
+
+const VERSION: u32 = 1;
+/// The version follows this in the name of the marker.
+const MARKER_STEM: &str = "pagewell-store.v";
+
+pub const PACKS: &str = "packs";
+pub const INDEX: &str = "index";
+pub const NAMES: &str = "names";
+pub const RETIRED: &str = "retired";
+pub const DRAFTS: &str = "tmp";
+pub const PARTS: [&str; 5] = [PACKS, INDEX, NAMES, RETIRED, DRAFTS];
+
+/// A change to the files.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(test), expect(dead_code))]
+pub enum Step<'a> {
+    MakeFolder(&'a Path),
+    Create(&'a Path),
+    Write(&'a Path, u64, &'a [u8]),
+    Sync(&'a Path),
+    Link(&'a Path, &'a Path),
+    Rename(&'a Path, &'a Path),
+    Remove(&'a Path),
+}
+
+pub struct Folder {
+    root: PathBuf,
+    /// Its parts are known to be on the disk.
+    is_prepared: AtomicBool,
+    #[cfg(test)]
+    pub disk: Option<std::sync::Arc<super::tests::disk::Disk>>,
+}
+
+/// A file in `tmp`. It is removed from there when this is dropped.
+pub struct Draft<'a> {
+    folder: &'a Folder,
+    file: File,
+    path: PathBuf,
+    pub id: u64,
+}
+
+pub fn random_id() -> u64 {
+    let mut bytes = [0; 8];
+    rustix::io::retry_on_intr(|| getrandom(&mut bytes, GetRandomFlags::empty()))
+        .expect("every supported kernel has getrandom");
+    u64::from_ne_bytes(bytes)
+}
+
+/// Bypasses the page cache from now on, if the file system can.
+pub fn bypass_cache(file: &File) {
+    let _ = rustix::fs::fcntl_setfl(file, OFlags::DIRECT);
+}
+
+fn ignoring(kind: io::ErrorKind, result: io::Result<()>) -> io::Result<()> {
+    result.or_else(|error| if error.kind() == kind { Ok(()) } else { Err(error) })
+}
+
+fn create_private(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create_new(true).mode(0o600).open(path)
+}
+
+fn list(folder: &Path) -> io::Result<Vec<String>> {
+    let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
+    let mut names =
+        fs::read_dir(folder)?.map(|entry| entry.map(name)).collect::<io::Result<Vec<_>>>()?;
+    names.sort_unstable();
+    Ok(names)
+}
+
+impl Folder {
+    pub fn at(path: &Path) -> Result<Self> {
+        Ok(Self {
+            root: std::path::absolute(path).doing("a store", path)?,
+            is_prepared: AtomicBool::new(false),
+            #[cfg(test)]
+            disk: None,
+        })
+    }
+
+    pub fn open(self) -> Result<Self> {
+        let refuse =
+            |problem| Err(Error::new(ErrorKind::Format, format!("{:?} {problem}", self.root)));
+        let names = match list(&self.root) {
+            Err(error) if error.kind() == NotFound => {
+                let message = format!("there is no store at {:?}", self.root);
+                return Err(Error::new(ErrorKind::Missing, message));
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotADirectory => Vec::new(),
+            names => names.doing("read", &self.root)?,
+        };
+        let version = |name: &String| name.strip_prefix(MARKER_STEM)?.parse::<u32>().ok();
+        match names.iter().filter_map(version).max() {
+            Some(VERSION) => Ok(self),
+            Some(newer) if newer > VERSION => refuse(format!(
+                "is a store of version {newer}, and this release knows only version {VERSION}: upgrade Pagewell"
+            )),
+            _ => refuse("is not a store: name one, or a folder that is new or empty".to_owned()),
+        }
+    }
+
+    pub fn create(self) -> Result<Self> {
+        let missing: Vec<&Path> = self.root.ancestors().take_while(|path| !path.exists()).collect();
+        for &path in missing.iter().rev() {
+            self.make_folder(path)?;
+            self.sync_path(path.parent().unwrap_or(path))?;
+        }
+        if list(&self.root).is_ok_and(|names| names.iter().all(|name| name == "lost+found")) {
+            let marker = self.marker();
+            let created = self.take(Step::Create(&marker), || create_private(&marker).map(drop));
+            ignoring(AlreadyExists, created).doing("created", &marker)?;
+        }
+        self.open()
+    }
+
+    /// Makes the parts of the store, unless they are there. Call it before a change.
+    pub fn prepare(&self) -> Result<()> {
+        if !self.is_prepared.load(Relaxed) {
+            // A folder with parts and no marker would not be a store.
+            if !self.root.join(DRAFTS).exists() {
+                self.sync_path(&self.root)?;
+            }
+            PARTS.iter().try_for_each(|part| self.make_folder(&self.root.join(part)))?;
+            self.sync_path(&self.root)?;
+            self.is_prepared.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    fn make_folder(&self, path: &Path) -> Result<()> {
+        let made = self.take(Step::MakeFolder(path), || DirBuilder::new().mode(0o700).create(path));
+        ignoring(AlreadyExists, made).doing("created", path)
+    }
+
+    #[cfg_attr(not(test), expect(unused_variables))]
+    fn take<T>(&self, step: Step, perform: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        #[cfg(test)]
+        if let Some(disk) = &self.disk {
+            return disk.take(step, perform);
+        }
+        perform()
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn marker(&self) -> PathBuf {
+        self.root.join(format!("{MARKER_STEM}{VERSION}"))
+    }
+
+    pub fn path(&self, part: &str, name: impl std::fmt::Display) -> PathBuf {
+        self.root.join(format!("{part}/{name}"))
+    }
+
+    /// The names of the files of a part, in order.
+    pub fn list(&self, part: &str) -> Result<Vec<String>> {
+        let path = self.root.join(part);
+        match list(&path) {
+            Err(error) if error.kind() == NotFound => Ok(Vec::new()),
+            names => names.doing("read", &path),
+        }
+    }
+
+    /// The sum of the lengths of the files.
+    pub fn bytes(&self) -> Result<u64> {
+        PARTS.iter().try_fold(0, |sum, part| {
+            let length = |name| fs::metadata(self.path(part, name)).map_or(0, |file| file.len());
+            Ok(sum + self.list(part)?.iter().map(length).sum::<u64>())
+        })
+    }
+
+    pub fn sync(&self, part: &str) -> Result<()> {
+        self.sync_path(&self.root.join(part))
+    }
+
+    fn sync_path(&self, path: &Path) -> Result<()> {
+        self.take(Step::Sync(path), || File::open(path)?.sync_all()).doing("synced", path)
+    }
+
+    /// Removes a file, unless it is gone already.
+    pub fn remove(&self, path: &Path) -> Result<()> {
+        ignoring(NotFound, self.take(Step::Remove(path), || fs::remove_file(path)))
+            .doing("removed", path)
+    }
+
+    /// Gives a file another name, unless that is taken. Returns whether it was free.
+    pub fn link(&self, from: &Path, to: &Path) -> Result<bool> {
+        match self.take(Step::Link(from, to), || fs::hard_link(from, to)) {
+            Err(error) if error.kind() == AlreadyExists => Ok(false),
+            linked => linked.map(|()| true).doing("created", to),
+        }
+    }
+
+    pub fn draft(&self) -> Result<Draft<'_>> {
+        let id = random_id();
+        let path = self.path(DRAFTS, format_args!("{id:016x}"));
+        let file = self
+            .take(Step::Create(&path), || create_private(&path))
+            .doing("written", &self.root)?;
+        Ok(Draft { folder: self, file, path, id })
+    }
+}
+
+impl Draft<'_> {
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        let step = Step::Write(&self.path, offset, bytes);
+        self.folder
+            .take(step, || self.file.write_all_at(bytes, offset))
+            .doing("written", &self.folder.root)
+    }
+
+    /// Puts it into `part` for good, in the place of whatever has that name.
+    pub fn publish(self, part: &str, name: impl std::fmt::Display) -> Result<()> {
+        let (folder, target) = (self.folder, self.folder.path(part, name));
+        folder
+            .take(Step::Sync(&self.path), || self.file.sync_data())
+            .doing("written", &folder.root)?;
+        let step = Step::Rename(&self.path, &target);
+        folder.take(step, || fs::rename(&self.path, &target)).doing("written", &folder.root)?;
+        folder.sync(part)
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        let _ = self.folder.remove(&self.path);
+    }
+}

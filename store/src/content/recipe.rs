@@ -1,0 +1,167 @@
+//! Contents as a tree of digests, and how they are read.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use super::Store;
+use super::blocks::{Blocks, lock, make_room};
+use super::digest::{DIGEST_BYTES, Digest};
+use super::error::{Error, ErrorKind, Result};
+use crate::{CHUNK_BYTES, PAGE_BYTES};
+
+/// The longest contents.
+pub const MOST_BYTES: u64 = 1 << 50;
+pub const FANOUT: usize = 128;
+pub const NODE_BYTES: usize = FANOUT * DIGEST_BYTES;
+const MOST_CACHED_NODES: usize = 256;
+
+pub type Node = [Digest; FANOUT];
+
+/// A power of two from 16 KiB to 2 MiB: from a page to a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BlockSize(u8);
+
+impl BlockSize {
+    /// 64 KiB.
+    pub const DEFAULT: Self = Self(16);
+
+    /// Checks a size.
+    pub fn new(bytes: u64) -> Result<Self> {
+        let order = bytes.is_power_of_two().then(|| bytes.ilog2() as u8);
+        order.and_then(Self::of_order).ok_or_else(|| {
+            let message =
+                format!("a block size is a power of two from 16K to 2M, not {bytes} bytes");
+            Error::new(ErrorKind::Invalid, message)
+        })
+    }
+
+    pub(super) fn of_order(order: u8) -> Option<Self> {
+        (PAGE_BYTES.ilog2()..=CHUNK_BYTES.ilog2()).contains(&order.into()).then_some(Self(order))
+    }
+
+    pub(super) fn order(self) -> u8 {
+        self.0
+    }
+
+    /// The size.
+    pub fn bytes(self) -> usize {
+        1 << self.0
+    }
+
+    /// The blocks that hold so many bytes.
+    pub(super) fn count(self, bytes: u64) -> u64 {
+        bytes.div_ceil(1 << self.0)
+    }
+}
+
+/// All that it takes to find some contents in a store, and to verify them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Recipe {
+    pub(super) root: Digest,
+    /// The length of the contents.
+    pub bytes: u64,
+    /// What they are cut into.
+    pub block_size: BlockSize,
+}
+
+/// The blocks below a digest at this height.
+pub fn span(height: u32) -> u64 {
+    (FANOUT as u64).pow(height)
+}
+
+impl Recipe {
+    /// That of no contents.
+    pub fn empty(block_size: BlockSize) -> Self {
+        Self { root: Digest::ZERO, bytes: 0, block_size }
+    }
+
+    pub(super) fn blocks(&self) -> u64 {
+        self.block_size.count(self.bytes)
+    }
+
+    pub(super) fn height(&self) -> u32 {
+        (0..).find(|&height| span(height) >= self.blocks()).expect("the span grows")
+    }
+}
+
+/// Reads the contents of recipes, on any number of threads.
+pub struct Reader {
+    pub(super) blocks: Blocks,
+    nodes: Mutex<HashMap<Digest, Arc<Node>>>,
+}
+
+impl Store {
+    /// A reader. What it reads has to be pinned.
+    pub fn reader(&self) -> Result<Reader> {
+        Ok(Reader { blocks: Blocks::open(&self.folder)?, nodes: Mutex::default() })
+    }
+}
+
+impl Reader {
+    pub(super) fn node(&self, digest: Digest) -> Result<Arc<Node>> {
+        if let Some(node) = lock(&self.nodes).get(&digest) {
+            return Ok(Arc::clone(node));
+        }
+        let mut bytes = [[0; DIGEST_BYTES]; FANOUT];
+        self.blocks.read(&[digest], bytes.as_flattened_mut())?;
+        let (node, mut nodes) = (Arc::new(bytes.map(Digest)), lock(&self.nodes));
+        make_room(&mut nodes, MOST_CACHED_NODES);
+        nodes.insert(digest, Arc::clone(&node));
+        Ok(node)
+    }
+
+    /// The digest at `height` above `block`. That is no higher than the root.
+    pub(super) fn subtree(&self, recipe: &Recipe, height: u32, block: u64) -> Result<Digest> {
+        let mut digest = if block < recipe.blocks() { recipe.root } else { Digest::ZERO };
+        for below in (height..recipe.height()).rev() {
+            if digest == Digest::ZERO {
+                break;
+            }
+            digest = self.node(digest)?[(block / span(below)) as usize % FANOUT];
+        }
+        Ok(digest)
+    }
+
+    /// The offset of the first chunk from `offset` on that is not all zeros, if there is one.
+    pub fn next_chunk(&self, recipe: &Recipe, offset: u64) -> Result<Option<u64>> {
+        let mut block = recipe.block_size.count(offset);
+        'blocks: while block < recipe.blocks() {
+            for height in (0..=recipe.height()).rev() {
+                if self.subtree(recipe, height, block)? == Digest::ZERO {
+                    block = (block + 1).next_multiple_of(span(height));
+                    continue 'blocks;
+                }
+            }
+            return Ok(Some((block << recipe.block_size.order()) & !(CHUNK_BYTES as u64 - 1)));
+        }
+        Ok(None)
+    }
+
+    /// The offsets of all chunks that are not all zeros. It ends after an error.
+    pub(super) fn chunks(&self, recipe: &Recipe) -> impl Iterator<Item = Result<u64>> {
+        let next = |offset| self.next_chunk(recipe, offset).transpose();
+        std::iter::successors(next(0), move |last| next(last.as_ref().ok()? + CHUNK_BYTES as u64))
+    }
+
+    /// Fills `target` with the contents at `offset`. Beyond their end there are zeros.
+    pub fn read(&self, recipe: &Recipe, mut offset: u64, mut target: &mut [u8]) -> Result<()> {
+        let bytes = recipe.block_size.bytes();
+        while !target.is_empty() {
+            let (first, skipped) = (offset / bytes as u64, offset as usize % bytes);
+            let whole = if skipped == 0 { target.len().min(CHUNK_BYTES) / bytes } else { 0 };
+            let digests = (first..).take(whole.max(1)).map(|block| self.subtree(recipe, 0, block));
+            let digests = digests.collect::<Result<Vec<_>>>()?;
+            let length = (digests.len() * bytes - skipped).min(target.len());
+            let part = target.split_off_mut(..length).expect("it is no longer than the target");
+            if whole > 0 {
+                self.blocks.read(&digests, part)?;
+            } else {
+                let mut block = vec![0; bytes];
+                self.blocks.read(&digests, &mut block)?;
+                part.copy_from_slice(&block[skipped..][..length]);
+            }
+            offset += length as u64;
+        }
+        Ok(())
+    }
+}
