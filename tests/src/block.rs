@@ -9,6 +9,7 @@ pub fn word(seed: u64, index: usize) -> u64 {
     (index as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ seed
 }
 
+/// So many bytes of words that follow from their index and `seed`.
 pub fn filled(bytes: usize, seed: u64) -> Vec<u64> {
     black_box((0..bytes / 8).map(|index| word(seed, index)).collect())
 }

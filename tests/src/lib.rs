@@ -8,6 +8,12 @@ pub mod memory;
 mod scenarios;
 pub mod seccomp;
 
+pub use block::filled;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/persistence.md")]
+struct Persistence;
+
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/linking.md")]
 struct Manual;

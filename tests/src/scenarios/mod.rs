@@ -6,6 +6,7 @@ mod malloc;
 mod mappings;
 mod patterns;
 mod processes;
+mod regions;
 mod sets;
 mod system;
 mod threads;
@@ -22,6 +23,7 @@ pub const ALL: &[Scenarios] = &[
     mappings::ALL,
     patterns::ALL,
     processes::ALL,
+    regions::ALL,
     sets::ALL,
     system::ALL,
     threads::ALL,

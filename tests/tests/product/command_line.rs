@@ -291,6 +291,9 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
         match outcome["against"].as_str().unwrap() {
             "disk" | "cpu" => assert!(median("read_bytes") > 8e6, "{outcome}"),
             "env" => {}
+            _ if outcome["name"].as_str().unwrap().starts_with("store-") => {
+                assert!(median("measured") > 0.0, "{outcome}")
+            }
             _ if outcome["unit"] == "pages" => assert!(median("baseline") > 1000.0, "{outcome}"),
             _ => assert!(
                 outcome["baseline_peak_resident_bytes"].as_u64() > Some(8 * MIB),
@@ -300,6 +303,7 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
     }
     let bare = pagewell("bench sqlite --json").env("PATH", "/nowhere").finish();
     assert!(bare.stderr.contains("sqlite is left out") && bare.json()["workloads"][0].is_null());
+    pagewell("bench --spill-limit 32M scan").finish().said(1, "spill limit");
     pagewell("bench --memory 1T --times 10000").finish().said(1, "free in");
 }
 

@@ -1,58 +1,11 @@
 //! When things go wrong, the program gets an error or ends with one line. It never reads a wrong byte.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
-use crate::product::harness::{MIB, PLAIN, both, folder, is_soft, linked, pagewell, run};
-
-/// A small file system of its own.
-struct Disk {
-    mount: PathBuf,
-    _folder: tempfile::TempDir,
-}
-
-impl Disk {
-    fn mount(mib: u64, options: &str) -> Option<Self> {
-        let folder = folder();
-        let (image, mount) = (folder.path().join("image"), folder.path().join("mount"));
-        File::create(&image)
-            .and_then(|file| file.set_len(mib * MIB))
-            .and_then(|()| fs::create_dir(&mount))
-            .unwrap();
-        let works =
-            |command: &mut Command| command.output().is_ok_and(|output| output.status.success());
-        let mounted = works(
-            Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096", "-O^has_journal"]).arg(&image),
-        ) && works(
-            Command::new("mount").args(["-o", options]).args([&image, &mount]),
-        );
-        mounted.then(|| Self { mount, _folder: folder })
-    }
-
-    fn free_mib(&self) -> u64 {
-        let path = std::ffi::CString::new(self.mount.to_str().unwrap()).unwrap();
-        let mut space = unsafe { std::mem::zeroed::<libc::statvfs>() };
-        assert_eq!(unsafe { libc::statvfs(path.as_ptr(), &mut space) }, 0);
-        space.f_bavail * space.f_frsize / MIB
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(&self.mount).status();
-    }
-}
-
-macro_rules! disk {
-    ($mib:expr, $options:expr) => {
-        match Disk::mount($mib, $options) {
-            Some(disk) => disk,
-            None => return crate::product::harness::skip("root, mkfs.ext4 and a loop device"),
-        }
-    };
-}
+use crate::product::harness::{PLAIN, both, folder, is_soft, linked, pagewell, run};
 
 /// What 32 MiB of memory and about 64 MiB of disk must hold. The file backend keeps a quarter of the
 /// disk's part for writes that it has not seen yet, and what is cached of a file takes space too.

@@ -2,10 +2,14 @@
 
 #[macro_use]
 pub mod harness;
+#[macro_use]
+mod disk;
 
 mod command_line;
 mod failures;
 mod observing;
 mod paging;
 mod programs;
+mod regions;
+mod store;
 mod tree;
