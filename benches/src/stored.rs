@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::fs::{self, File};
+use std::hint::black_box;
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -10,8 +11,8 @@ use std::time::{Duration, Instant};
 
 use pagewell::persistent::{Region, Store};
 use pagewell_store::CHUNK_BYTES;
+use pagewell_store::content::Digest;
 use rustix::mm::{self, MapFlags, MsyncFlags, ProtFlags};
-use sha2::{Digest, Sha256};
 
 use crate::data::{Data, LINE_WORDS, word};
 use crate::disk::Baseline;
@@ -34,7 +35,9 @@ impl Storing {
         match self {
             Self::Edits => &[("region", Unit::Bytes), ("import", Unit::Bytes)],
             Self::Snapshot => &[("copy", Unit::Seconds)],
-            Self::Import | Self::Scan => &[("limit", Unit::BytesPerSecond)],
+            Self::Import | Self::Scan => {
+                &[("limit", Unit::BytesPerSecond), ("pairs", Unit::BytesPerSecond)]
+            }
             Self::MoreBlocks | Self::MoreSnapshots => {
                 &[("open", Unit::Seconds), ("commit", Unit::Seconds)]
             }
@@ -109,16 +112,20 @@ fn fill(part: &mut [u8], offset: usize, seed: u64) {
     }
 }
 
-/// The bytes a second of SHA-256 on all processors, over memory that is in their caches.
-fn hashing_rate() -> io::Result<f64> {
-    let (threads, block, start) =
-        (std::thread::available_parallelism()?.get(), &vec![1; 64 << 10], Instant::now());
-    let hash = || {
-        (0..HASHED_BYTES / block.len())
-            .for_each(|_| _ = std::hint::black_box(Sha256::digest(std::hint::black_box(block))))
-    };
-    std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(hash)));
-    Ok((threads * HASHED_BYTES) as f64 / start.elapsed().as_secs_f64())
+/// The bytes a second of SHA-256 on all processors, over memory that is in their caches: as the `sha2`
+/// crate has it, and for two blocks at once as a store has.
+fn hashing_rates() -> io::Result<[f64; 2]> {
+    let (threads, block) = (std::thread::available_parallelism()?.get(), &vec![1; 64 << 10]);
+    Ok([1, 2].map(|count| {
+        let hash = || {
+            for _ in 0..HASHED_BYTES / block.len() / count {
+                black_box(Digest::of_blocks(std::iter::repeat_n(black_box(&block[..]), count)));
+            }
+        };
+        let start = Instant::now();
+        std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(hash)));
+        (threads * HASHED_BYTES) as f64 / start.elapsed().as_secs_f64()
+    }))
 }
 
 fn disk_bytes(path: &Path) -> io::Result<u64> {
@@ -136,7 +143,7 @@ impl Work {
     }
 
     fn region(&self, store: &str, bytes: usize) -> io::Result<(Store, Region)> {
-        let store = Store::create(self.folder.join(store))?;
+        let store = Store::open_or_create(self.folder.join(store))?;
         let mut region = store.create_region("region", bytes)?;
         fill(&mut region, 0, 0);
         region.commit()?;
@@ -210,10 +217,10 @@ impl Work {
         let ((path, _), store) = (self.file(self.bytes)?, self.folder.join("store"));
         let mut disk = Baseline::create(std::slice::from_ref(&self.folder), self.bytes as u64)?;
         self.repeat(|_| {
-            let limit = hashing_rate()?.min(disk.stream_out()?);
-            let ((), seconds) = timed(|| Store::create(&store)?.import("file", &path))?;
+            let (hashing, disk) = (hashing_rates()?, disk.stream_out()?);
+            let ((), seconds) = timed(|| Store::open_or_create(&store)?.import("file", &path))?;
             fs::remove_dir_all(&store).and_then(|()| File::open(&self.folder)?.sync_all())?;
-            Ok(vec![[self.bytes as f64 / seconds, limit]])
+            Ok(hashing.map(|rate| [self.bytes as f64 / seconds, rate.min(disk)]).to_vec())
         })
     }
 
@@ -221,7 +228,7 @@ impl Work {
         let (store, _) = self.region("store", self.bytes)?;
         let mut disk = Baseline::create(std::slice::from_ref(&self.folder), self.bytes as u64)?;
         self.repeat(|_| {
-            let limit = hashing_rate()?.min(disk.stream()?);
+            let (hashing, disk) = (hashing_rates()?, disk.stream()?);
             let (_snapshot, seconds) = timed(|| -> io::Result<_> {
                 let snapshot = store.open_snapshot("region")?;
                 // SAFETY: any bits are a word.
@@ -229,22 +236,23 @@ impl Work {
                 (0..self.bytes / 8 / LINE_WORDS).try_for_each(|line| data.check_line(line))?;
                 Ok(snapshot)
             })?;
-            Ok(vec![[self.bytes as f64 / seconds, limit]])
+            Ok(hashing.map(|rate| [self.bytes as f64 / seconds, rate.min(disk)]).to_vec())
         })
     }
 
-    /// Opens a region and commits one page, in two stores of so many bytes and snapshots.
+    /// Opens a region and changes one page, and commits that, in two stores of so many bytes and snapshots.
     fn scaling(&self, sizes: [(usize, usize); 2]) -> io::Result<Vec<Round>> {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut change = |region: &mut Region| {
+        let mut change = |mut region: Region| {
             let offset = random.usize(..region.len() - 8);
             region[offset..][..8].copy_from_slice(&random.u64(..).to_ne_bytes());
+            region
         };
         let mut paths = Vec::new();
         for (side, (bytes, snapshots)) in sizes.into_iter().enumerate() {
             let (_, mut region) = self.region(&side.to_string(), bytes)?;
             for number in 0..snapshots {
-                change(&mut region);
+                region = change(region);
                 region.snapshot(&number.to_string())?;
             }
             paths.push(self.folder.join(side.to_string()));
@@ -254,8 +262,8 @@ impl Work {
                 ([[const { Vec::new() }; 2], [const { Vec::new() }; 2]], Instant::now());
             while start.elapsed() < ROUND_TIME {
                 for (side, path) in paths.iter().enumerate() {
-                    let (mut region, opening) = timed(|| Store::open(path)?.open_region("region"))?;
-                    change(&mut region);
+                    let open = || Store::open(path)?.open_region("region").map(&mut change);
+                    let (mut region, opening) = timed(open)?;
                     seconds[0][side].push(opening);
                     seconds[1][side].push(timed(|| region.commit())?.1);
                 }

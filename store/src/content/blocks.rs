@@ -1,6 +1,6 @@
 //! Reads blocks by their digests, and verifies them.
 
-use std::collections::HashMap;
+use std::cell::Cell;
 use std::fs::File;
 use std::io::ErrorKind::NotFound;
 use std::os::unix::fs::FileExt;
@@ -15,33 +15,25 @@ use super::index::Index;
 use super::pack::{self, Entry};
 use crate::CHUNK_BYTES;
 
-const MOST_OPEN_PACKS: usize = 64;
 /// One read takes in what lies between two blocks, up to this much.
 const MOST_GAP_BYTES: u64 = 32 << 10;
 
 /// What one thread needs for reading.
 #[derive(Default)]
-pub struct Scratch {
+struct Scratch {
     buffer: Buffer,
     decoder: Decoder,
 }
 
+thread_local!(static SCRATCH: Cell<Scratch> = Cell::default());
+
 pub struct Blocks {
     pub folder: Arc<Folder>,
     index: Mutex<Arc<Index>>,
-    packs: Mutex<HashMap<u64, Arc<File>>>,
-    scratches: Mutex<Vec<Scratch>>,
 }
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Keeps `cache` below `most` values, by dropping any.
-pub fn make_room<K: Copy + Eq + std::hash::Hash, V>(cache: &mut HashMap<K, V>, most: usize) {
-    if let Some(key) = cache.keys().next().copied().filter(|_| cache.len() >= most) {
-        cache.remove(&key);
-    }
 }
 
 /// How many of the first of `entries`, which are in the order of their places, one read can bring.
@@ -58,12 +50,7 @@ fn neighbours<T>(entries: &[(T, Entry)]) -> usize {
 
 impl Blocks {
     pub fn open(folder: &Arc<Folder>) -> Result<Self> {
-        Ok(Self {
-            folder: Arc::clone(folder),
-            index: Mutex::new(Arc::new(Index::open(folder)?)),
-            packs: Mutex::default(),
-            scratches: Mutex::default(),
-        })
+        Ok(Self { folder: Arc::clone(folder), index: Mutex::new(Arc::new(Index::open(folder)?)) })
     }
 
     pub fn index(&self) -> Arc<Index> {
@@ -77,25 +64,15 @@ impl Blocks {
         Ok(index)
     }
 
-    /// Lets go of the packs, whose space comes free only then if they have been removed.
-    pub fn close_packs(&self) {
-        lock(&self.packs).clear();
-    }
-
-    /// Returns nothing if it is gone.
-    fn pack(&self, id: u64) -> Result<Option<Arc<File>>> {
-        let mut packs = lock(&self.packs);
-        if !packs.contains_key(&id) {
-            make_room(&mut packs, MOST_OPEN_PACKS);
-            let path = pack::path_of(&self.folder, id);
-            let file = match File::open(&path) {
-                Err(error) if error.kind() == NotFound => return Ok(None),
-                file => file.doing("read", &path)?,
-            };
-            bypass_cache(&file);
-            packs.insert(id, Arc::new(file));
-        }
-        Ok(packs.get(&id).cloned())
+    /// Returns whether it could. No pack stays open, or it would take a descriptor, and its space after `gc`.
+    fn read_pack(&self, id: u64, offset: u64, target: &mut [u8]) -> Result<bool> {
+        let path = pack::path_of(&self.folder, id);
+        let file = match File::open(&path) {
+            Err(error) if error.kind() == NotFound => return Ok(false),
+            file => file.doing("read", &path)?,
+        };
+        bypass_cache(&file);
+        Ok(file.read_exact_at(target, offset).is_ok())
     }
 
     /// Shows the stored form of each of `entries` that can be read, in the order of their places.
@@ -105,7 +82,7 @@ impl Blocks {
         mut show: impl FnMut(T, &Entry, &[u8], &mut Decoder) -> Result<()>,
     ) -> Result<()> {
         entries.sort_unstable_by_key(|(_, entry)| entry.place());
-        let mut scratch = lock(&self.scratches).pop().unwrap_or_default();
+        let mut scratch = SCRATCH.try_with(Cell::take).unwrap_or_default();
         let (mut left, mut single_reads) = (&*entries, 0);
         while !left.is_empty() {
             let (group, rest) = left.split_at(if single_reads > 0 { 1 } else { neighbours(left) });
@@ -115,10 +92,7 @@ impl Blocks {
                 scratch.buffer.expect_streams();
             }
             let bytes = &mut scratch.buffer.bytes()?[..end.next_multiple_of(ALIGN) - start];
-            if self
-                .pack(group[0].1.pack)?
-                .is_some_and(|pack| pack.read_exact_at(bytes, start as u64).is_ok())
-            {
+            if self.read_pack(group[0].1.pack, start as u64, bytes)? {
                 for (tag, entry) in group {
                     let stored =
                         &bytes[entry.offset as usize - start..][..entry.stored_bytes as usize];
@@ -131,7 +105,7 @@ impl Blocks {
             }
             (left, single_reads) = (rest, single_reads.saturating_sub(1));
         }
-        lock(&self.scratches).push(scratch);
+        let _ = SCRATCH.try_with(|kept| kept.set(scratch));
         Ok(())
     }
 
@@ -146,10 +120,7 @@ impl Blocks {
         let is_possible = entries.len() * bytes == target.len()
             && (target.as_ptr() as usize | first.offset as usize).is_multiple_of(ALIGN)
             && entries.iter().all(lies_alike);
-        Ok(is_possible
-            && self
-                .pack(first.pack)?
-                .is_some_and(|pack| pack.read_exact_at(target, first.offset.into()).is_ok()))
+        Ok(is_possible && self.read_pack(first.pack, first.offset.into(), target)?)
     }
 
     /// Fills `target` with the blocks that have these digests, which share it evenly.

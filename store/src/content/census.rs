@@ -8,8 +8,8 @@ use super::Store;
 use super::digest::Digest;
 use super::error::{Error, ErrorKind, Result};
 use super::index::{Index, Slot};
-use super::lock::{Key, Lock};
-use super::pack::Entry;
+use super::lock::Lock;
+use super::pack::{self, Entry};
 use super::recipe::{NODE_BYTES, Reader, Recipe};
 use super::record::Kind;
 
@@ -39,11 +39,13 @@ pub struct Listing {
 pub struct Census {
     pub reader: Reader,
     pub index: Arc<Index>,
+    /// Those that exist, in order.
+    packs: Vec<u64>,
     /// For each slot of each run: the number of the recipe that holds it, from one on.
     holders: Vec<Vec<u32>>,
     /// For each recipe.
     own_bytes: Vec<u64>,
-    /// The blocks that are not in the index, and the nodes that cannot be read.
+    /// The blocks that have no entry that counts, and the nodes that cannot be read.
     pub lost: HashSet<Digest>,
 }
 
@@ -55,7 +57,7 @@ pub struct Holding {
 }
 
 impl Census {
-    /// The caller holds [`Key::Blocks`], and has read the recipes before.
+    /// The caller keeps others from collecting, and has read the recipes before.
     pub fn take(store: &Store, recipes: &[Recipe]) -> Result<Self> {
         let reader = store.reader()?;
         let index = reader.blocks.index();
@@ -63,6 +65,7 @@ impl Census {
         let mut census = Self {
             reader,
             index,
+            packs: pack::list(&store.folder)?,
             holders,
             own_bytes: vec![0; recipes.len()],
             lost: HashSet::new(),
@@ -79,17 +82,20 @@ impl Census {
 
     /// The one entry that counts for a block: of several, one that is whole.
     fn choose(&self, digest: Digest, bytes: usize) -> Result<Option<(Slot, Entry)>> {
+        let can_be = |entry: &Entry| {
+            entry.block_bytes() == bytes && self.packs.binary_search(&entry.pack).is_ok()
+        };
         let mut found: Vec<_> =
-            self.index.find(digest).filter(|(_, entry)| entry.block_bytes() == bytes).collect();
-        let mut chosen =
-            found.iter().find(|(slot, _)| self.holder(*slot) != NOBODY).map(|(slot, _)| *slot);
-        if chosen.is_none() && found.len() > 1 {
+            self.index.find(digest).filter(|(_, entry)| can_be(entry)).collect();
+        let is_settled = |slot: &Slot| found.len() == 1 || self.holder(*slot) != NOBODY;
+        let mut chosen = found.iter().map(|(slot, _)| *slot).find(is_settled);
+        if chosen.is_none() {
             self.reader.blocks.check(&mut found, |slot, _, _| {
                 chosen.get_or_insert(slot);
                 Ok(())
             })?;
         }
-        Ok(found.into_iter().find(|(slot, _)| chosen.is_none_or(|chosen| chosen == *slot)))
+        Ok(found.into_iter().find(|(slot, _)| chosen == Some(*slot)))
     }
 
     fn visit(&mut self, holder: u32, recipe: &Recipe, digest: Digest, height: u32) -> Result<()> {
@@ -184,7 +190,7 @@ pub fn complete(expected: usize, found: usize) -> Result<()> {
 impl Store {
     /// All names, the oldest first.
     pub fn list(&self) -> Result<Vec<Listing>> {
-        let _blocks = Lock::shared(&self.folder, Key::Blocks)?;
+        let _blocks = Lock::against_gc(&self.folder)?;
         let (records, errors) = self.records()?;
         errors.into_iter().next().map_or(Ok(()), Err)?;
         let census =

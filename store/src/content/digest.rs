@@ -8,6 +8,7 @@ use crate::is_zero;
 
 pub const DIGEST_BYTES: usize = 32;
 
+/// The SHA-256 of a block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest(pub [u8; DIGEST_BYTES]);
 
@@ -15,6 +16,7 @@ impl Digest {
     /// That of a block of zeros, of any size.
     pub const ZERO: Self = Self([0; DIGEST_BYTES]);
 
+    /// That of `block`.
     pub fn of_block(block: &[u8]) -> Self {
         if is_zero(block) { Self::ZERO } else { Self::of(block) }
     }
@@ -47,6 +49,7 @@ impl Digest {
         blocks.map(Self::of)
     }
 
+    /// The plain SHA-256, of zeros too.
     pub fn of(bytes: &[u8]) -> Self {
         Self(Sha256::digest(bytes).into())
     }

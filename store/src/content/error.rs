@@ -12,8 +12,12 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The folder is not a store, or the region is not a heap, of a version that this release knows.
+    /// The folder is not a store, or the region is not a heap.
     Format,
+    /// It is one, of a later release.
+    Newer,
+    /// It is a snapshot, or a region in a forked child, and so cannot be changed.
+    ReadOnly,
     /// Nothing has that name.
     Missing,
     /// Something has that name already.
@@ -26,7 +30,7 @@ pub enum ErrorKind {
     WrongType,
     /// What is stored is not what was written.
     Damaged,
-    /// The disk, a quota or the address space is full.
+    /// The disk, a quota or the address space is full, or a documented limit is reached.
     Full,
     /// The system has refused something else.
     Io,
@@ -67,7 +71,18 @@ impl Error {
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
-        Self::new(error.cause.unwrap_or(io::ErrorKind::Other), error)
+        let kind = match error.kind {
+            ErrorKind::Missing => io::ErrorKind::NotFound,
+            ErrorKind::Exists => io::ErrorKind::AlreadyExists,
+            ErrorKind::Busy => io::ErrorKind::ResourceBusy,
+            ErrorKind::Invalid | ErrorKind::ReadOnly => io::ErrorKind::InvalidInput,
+            ErrorKind::Format | ErrorKind::Newer | ErrorKind::WrongType | ErrorKind::Damaged => {
+                io::ErrorKind::InvalidData
+            }
+            ErrorKind::Full => io::ErrorKind::StorageFull,
+            ErrorKind::Io => io::ErrorKind::Other,
+        };
+        Self::new(error.cause.unwrap_or(kind), error)
     }
 }
 

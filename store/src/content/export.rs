@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD};
@@ -39,6 +39,7 @@ impl Output {
 
     fn publish(self, path: &Path) -> std::io::Result<()> {
         if let Ok(old) = fs::metadata(path) {
+            let _ = fchown(&self.file, Some(old.uid()), Some(old.gid()));
             self.file.set_permissions(old.permissions())?;
         }
         self.file.sync_all()?;
@@ -57,15 +58,20 @@ impl Drop for Output {
     }
 }
 
+/// Such a path means that descriptor's file, and not another one in its place.
+fn names_descriptor(path: &Path) -> bool {
+    let is_in_table = path.parent().is_some_and(|folder| {
+        folder == "/dev/fd" || folder.starts_with("/proc") && folder.ends_with("fd")
+    });
+    is_in_table || path == "/dev/stdout" || path == "/dev/stderr"
+}
+
 impl Store {
     /// Writes what `name` stands for to `path`. A regular file is replaced once all is there, and has
     /// holes for the blocks of zeros.
     pub fn export(&self, name: &str, path: &Path) -> Result<()> {
         let pin = self.pin(name)?;
-        // A path to a descriptor means that descriptor's file, not another with its name.
-        if fs::metadata(path).is_ok_and(|file| !file.is_file())
-            || ["/dev/stdout", "/dev/fd", "/proc"].iter().any(|start| path.starts_with(start))
-        {
+        if names_descriptor(path) || fs::metadata(path).is_ok_and(|file| !file.is_file()) {
             let file = File::options().append(true).open(path).doing("written", path)?;
             return self.export_stream(name, file, path);
         }

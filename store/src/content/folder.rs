@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::io::ErrorKind::{AlreadyExists, NotFound};
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -22,6 +22,10 @@ pub const NAMES: &str = "names";
 pub const RETIRED: &str = "retired";
 pub const DRAFTS: &str = "tmp";
 pub const PARTS: [&str; 5] = [PACKS, INDEX, NAMES, RETIRED, DRAFTS];
+
+/// The lengths of an id and of a digest in a file's name.
+pub const ID_DIGITS: usize = 16;
+pub const DIGEST_DIGITS: usize = 64;
 
 /// A change to the files.
 #[derive(Clone, Copy)]
@@ -59,6 +63,10 @@ pub fn random_id() -> u64 {
     u64::from_ne_bytes(bytes)
 }
 
+pub fn is_hexadecimal(name: &str, digits: usize) -> bool {
+    name.len() == digits && name.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
+
 /// Bypasses the page cache from now on, if the file system can.
 pub fn bypass_cache(file: &File) {
     let _ = rustix::fs::fcntl_setfl(file, OFlags::DIRECT);
@@ -66,10 +74,6 @@ pub fn bypass_cache(file: &File) {
 
 fn ignoring(kind: io::ErrorKind, result: io::Result<()>) -> io::Result<()> {
     result.or_else(|error| if error.kind() == kind { Ok(()) } else { Err(error) })
-}
-
-fn create_private(path: &Path) -> io::Result<File> {
-    File::options().read(true).write(true).create_new(true).mode(0o600).open(path)
 }
 
 fn list(folder: &Path) -> io::Result<Vec<String>> {
@@ -91,8 +95,7 @@ impl Folder {
     }
 
     pub fn open(self) -> Result<Self> {
-        let refuse =
-            |problem| Err(Error::new(ErrorKind::Format, format!("{:?} {problem}", self.root)));
+        let refuse = |kind, problem| Err(Error::new(kind, format!("{:?} {problem}", self.root)));
         let names = match list(&self.root) {
             Err(error) if error.kind() == NotFound => {
                 let message = format!("there is no store at {:?}", self.root);
@@ -104,10 +107,16 @@ impl Folder {
         let version = |name: &String| name.strip_prefix(MARKER_STEM)?.parse::<u32>().ok();
         match names.iter().filter_map(version).max() {
             Some(VERSION) => Ok(self),
-            Some(newer) if newer > VERSION => refuse(format!(
-                "is a store of version {newer}, and this release knows only version {VERSION}: upgrade Pagewell"
-            )),
-            _ => refuse("is not a store: name one, or a folder that is new or empty".to_owned()),
+            Some(newer) if newer > VERSION => refuse(
+                ErrorKind::Newer,
+                format!(
+                    "is a store of version {newer}, and this release knows only version {VERSION}: upgrade Pagewell"
+                ),
+            ),
+            _ => refuse(
+                ErrorKind::Format,
+                "is not a store: name one, or a folder that is new or empty".to_owned(),
+            ),
         }
     }
 
@@ -119,7 +128,7 @@ impl Folder {
         }
         if list(&self.root).is_ok_and(|names| names.iter().all(|name| name == "lost+found")) {
             let marker = self.marker();
-            let created = self.take(Step::Create(&marker), || create_private(&marker).map(drop));
+            let created = self.create_file(&marker).map(drop);
             ignoring(AlreadyExists, created).doing("created", &marker)?;
         }
         self.open()
@@ -139,8 +148,31 @@ impl Folder {
         Ok(())
     }
 
+    /// What root makes in a store of another user is that user's, who could not read it otherwise.
+    fn hand_over(&self, file: &File) -> io::Result<()> {
+        if rustix::process::geteuid().is_root() {
+            let owner = self.root.metadata()?;
+            // A file system without owners refuses, and has no such problem.
+            let _ = fchown(file, Some(owner.uid()), Some(owner.gid()));
+        }
+        Ok(())
+    }
+
+    fn create_file(&self, path: &Path) -> io::Result<File> {
+        let create =
+            || File::options().read(true).write(true).create_new(true).mode(0o600).open(path);
+        let file = self.take(Step::Create(path), create)?;
+        self.hand_over(&file).map(|()| file)
+    }
+
     fn make_folder(&self, path: &Path) -> Result<()> {
         let made = self.take(Step::MakeFolder(path), || DirBuilder::new().mode(0o700).create(path));
+        let open = || {
+            File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(path)
+        };
+        let made = made.and_then(|()| {
+            if path.parent() == Some(&self.root) { self.hand_over(&open()?) } else { Ok(()) }
+        });
         ignoring(AlreadyExists, made).doing("created", path)
     }
 
@@ -172,6 +204,12 @@ impl Folder {
             Err(error) if error.kind() == NotFound => Ok(Vec::new()),
             names => names.doing("read", &path),
         }
+    }
+
+    /// The files of a part whose names are so many digits. Any other is not ours.
+    pub fn files(&self, part: &str, digits: usize) -> Result<Vec<PathBuf>> {
+        let names = self.list(part)?.into_iter().filter(|name| is_hexadecimal(name, digits));
+        Ok(names.map(|name| self.path(part, name)).collect())
     }
 
     /// The sum of the lengths of the files.
@@ -207,9 +245,7 @@ impl Folder {
     pub fn draft(&self) -> Result<Draft<'_>> {
         let id = random_id();
         let path = self.path(DRAFTS, format_args!("{id:016x}"));
-        let file = self
-            .take(Step::Create(&path), || create_private(&path))
-            .doing("written", &self.root)?;
+        let file = self.create_file(&path).doing("written", &self.root)?;
         Ok(Draft { folder: self, file, path, id })
     }
 }

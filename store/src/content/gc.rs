@@ -7,9 +7,9 @@ use super::Store;
 use super::census::{Census, Holding, complete};
 use super::digest::Digest;
 use super::error::{Context, Error, ErrorKind, Result};
-use super::folder::{DRAFTS, INDEX, NAMES, PACKS};
+use super::folder::{DRAFTS, ID_DIGITS, INDEX, NAMES, PACKS};
 use super::index::{self, Index, Sorted};
-use super::lock::{Key, Lock};
+use super::lock::Lock;
 use super::pack::{self, Entry, Pack, Segment};
 use super::recipe::Recipe;
 use super::verify::BATCH_ENTRIES;
@@ -20,10 +20,10 @@ const GARBAGE_DIVISOR: u64 = 32;
 const SMALL_PACK_BYTES: u64 = 8 << 20;
 const LEAST_JOINED_PACKS: usize = 8;
 
-/// What a collection has done.
+/// What `gc` has done.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub struct Collection {
+pub struct Reclaimed {
     /// How much smaller the store's files are.
     pub freed_bytes: u64,
     /// What they have now.
@@ -32,15 +32,19 @@ pub struct Collection {
 
 impl Store {
     /// Waits for the changes that are under way, and keeps new ones waiting. Readers go on.
-    pub fn gc(&self) -> Result<Collection> {
+    pub fn gc(&self) -> Result<Reclaimed> {
         let folder = &*self.folder;
-        let _blocks = Lock::alone(folder, Key::Blocks)?;
+        let _blocks = Lock::for_gc(folder)?;
+        if !folder.root().join(NAMES).exists() && !pack::list(folder)?.is_empty() {
+            let message = format!(
+                "{:?} has lost its folder {NAMES:?}: restore that, or make it to give all up",
+                self.path()
+            );
+            return Err(Error::new(ErrorKind::Damaged, message));
+        }
         folder.prepare()?;
         let before = folder.bytes()?;
-        folder
-            .list(DRAFTS)?
-            .iter()
-            .try_for_each(|name| folder.remove(&folder.path(DRAFTS, name)))?;
+        folder.files(DRAFTS, ID_DIGITS)?.iter().try_for_each(|path| folder.remove(path))?;
         // A writer that was killed may have left changes that a power cut would undo.
         [PACKS, INDEX, NAMES].into_iter().try_for_each(|part| folder.sync(part))?;
         let (records, errors) = self.records()?;
@@ -52,7 +56,9 @@ impl Store {
         let mut recipes: Vec<Recipe> = records.iter().map(|record| record.recipe).collect();
         recipes.extend(self.sweep_retired()?);
         let mut census = Census::take(self, &recipes)?;
-        if !census.lost.is_empty() {
+        if !census.lost.is_empty()
+            || census.index.runs.iter().any(|run| run.scan().any(|found| found.is_err()))
+        {
             self.index_anew()?;
             census = Census::take(self, &recipes)?;
         }
@@ -63,7 +69,7 @@ impl Store {
         holdings.retain(|pack, _| !sparse.contains_key(pack));
         self.replace_index(&census, &holdings)?;
         let stored_bytes = folder.bytes()?;
-        Ok(Collection { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes })
+        Ok(Reclaimed { freed_bytes: before.saturating_sub(stored_bytes), stored_bytes })
     }
 
     /// What lies below a damaged node cannot be told from garbage, and may still be saved.
@@ -75,7 +81,7 @@ impl Store {
         let what =
             if names.is_empty() { "what a reader has open".to_owned() } else { names.join(", ") };
         let message = format!(
-            "gc has stopped at damage in {what}: import the same contents again, or remove that"
+            "gc has stopped at damage in {what}: import the same contents again with the same block size, or remove that"
         );
         Err(Error::new(ErrorKind::Damaged, message))
     }
@@ -212,7 +218,6 @@ impl Mover<'_> {
             index.runs.retain(|run| !self.census.index.has(run));
             index.extend(folder, entries)?;
         }
-        self.census.reader.blocks.close_packs();
         self.emptied.drain(..).try_for_each(|pack| folder.remove(&pack::path_of(folder, pack)))
     }
 }

@@ -33,15 +33,31 @@ fn version(file: &Metadata) -> (u64, i64, i64) {
 }
 
 impl Store {
+    /// Makes a snapshot of the rest of `stream`, which messages call `path`.
+    pub fn import_stream(&self, name: &str, stream: impl Read + Send, path: &Path) -> Result<()> {
+        self.import_with(name, |transaction, edit| transaction.write_stream(edit, stream, path))
+    }
+
+    fn import_with(
+        &self,
+        name: &str,
+        write: impl FnOnce(&Transaction, Edit) -> Result<Recipe>,
+    ) -> Result<()> {
+        let (claim, transaction) = (self.claim_new(name)?, self.begin()?);
+        let recipe =
+            write(&transaction, Edit { base: &Recipe::empty(self.block_size), kept_bytes: 0 })?;
+        transaction.name(&claim, Kind::Snapshot, recipe).map(drop)
+    }
+
     /// Makes a snapshot of the file at `path`, which may be a pipe or a device.
     pub fn import(&self, name: &str, path: &Path) -> Result<()> {
         let file = &File::open(path).doing("read", path)?;
         let before = file.metadata().doing("read", path)?;
-        let claim = self.claim_new(name)?;
-        let transaction = self.begin()?;
-        let edit = Edit { base: &Recipe::empty(self.block_size), kept_bytes: 0 };
         // The kernel's own files have lengths that mean nothing, and no blocks.
-        let recipe = if before.is_file() && (before.blocks() > 0 || before.len() > CHUNK) {
+        if !before.is_file() || before.blocks() == 0 && before.len() <= CHUNK {
+            return self.import_stream(name, file, path);
+        }
+        self.import_with(name, |transaction, edit| {
             let recipe = transaction.write_file(edit, file, before.len(), path);
             if version(&file.metadata().doing("read", path)?) != version(&before) {
                 let message = format!(
@@ -49,11 +65,8 @@ impl Store {
                 );
                 return Err(Error::new(ErrorKind::Io, message));
             }
-            recipe?
-        } else {
-            transaction.write_stream(edit, file, path)?
-        };
-        transaction.name(&claim, Kind::Snapshot, recipe).map(drop)
+            recipe
+        })
     }
 }
 
@@ -70,13 +83,18 @@ impl Transaction<'_> {
         self.write(edit, chunks(file, bytes).map(Ok), store, Some(bytes), || bytes)
     }
 
-    fn write_stream(&self, edit: Edit, file: &File, path: &Path) -> Result<Recipe> {
+    fn write_stream(
+        &self,
+        edit: Edit,
+        mut stream: impl Read + Send,
+        path: &Path,
+    ) -> Result<Recipe> {
         let bytes = AtomicU64::new(0);
         let parts = (0..).step_by(CHUNK_BYTES).map_while(|offset| {
             // A terminal or a growing file may have more after its end.
             (bytes.load(Relaxed) == offset).then_some(())?;
             let mut part = Vec::with_capacity(CHUNK_BYTES);
-            let read = file.take(CHUNK).read_to_end(&mut part).doing("read", path);
+            let read = stream.by_ref().take(CHUNK).read_to_end(&mut part).doing("read", path);
             bytes.fetch_add(part.len() as u64, Relaxed);
             part.resize(part.len().next_multiple_of(edit.base.block_size.bytes()), 0);
             Some(read.map(|_| (offset, part)))

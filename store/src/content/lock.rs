@@ -4,16 +4,23 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
 
 use super::digest::Digest;
 use super::error::{Context, Result};
 use super::folder::Folder;
+
+/// How long a change gives way to a `gc` that is waiting. What that waits for may be waiting for us.
+const MOST_COURTESY: Duration = Duration::from_secs(5);
+const COURTESY_STEP: Duration = Duration::from_millis(2);
 
 /// What is locked.
 #[derive(Clone, Copy)]
 pub enum Key {
     /// Which blocks there are.
     Blocks,
+    /// Whether a `gc` is waiting for those.
+    Gate,
     /// The name with this digest.
     Name(Digest),
     Root(Digest),
@@ -23,6 +30,7 @@ impl Key {
     fn byte(self) -> u64 {
         match self {
             Self::Blocks => 0,
+            Self::Gate => 1,
             Self::Name(digest) => (1 << 61) + (digest.prefix() >> 3),
             Self::Root(digest) => (1 << 62) + (digest.prefix() >> 3),
         }
@@ -73,8 +81,22 @@ impl Lock {
         Ok(lock)
     }
 
-    /// Waits until nobody holds `key`.
-    pub fn alone(folder: &Folder, key: Key) -> Result<Self> {
+    /// Keeps all blocks where they are. The kernel would let a stream of these starve a `gc`.
+    pub fn against_gc(folder: &Folder) -> Result<Self> {
+        let deadline = Instant::now() + MOST_COURTESY;
+        while Self::is_held(folder, Key::Gate)? && Instant::now() < deadline {
+            std::thread::sleep(COURTESY_STEP);
+        }
+        Self::shared(folder, Key::Blocks)
+    }
+
+    /// Waits until all changes have ended, and keeps new ones waiting.
+    pub fn for_gc(folder: &Folder) -> Result<Self> {
+        let _gate = Self::shared(folder, Key::Gate)?;
+        Self::alone(folder, Key::Blocks)
+    }
+
+    fn alone(folder: &Folder, key: Key) -> Result<Self> {
         let lock = Self::open(folder, key, true)?;
         lock.control(libc::F_OFD_SETLKW, libc::F_WRLCK).doing("locked", folder.root())?;
         Ok(lock)

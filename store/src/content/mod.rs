@@ -32,9 +32,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use census::Listing;
+pub use digest::Digest;
 pub use error::{Error, ErrorKind, Result};
 use folder::Folder;
-pub use gc::Collection;
+pub use gc::Reclaimed;
 pub use names::{Claim, Pin, check_name};
 pub use recipe::{BlockSize, MOST_BYTES, Reader, Recipe};
 pub use record::{Kind, MOST_NAME_BYTES};

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::Store;
 use super::digest::Digest;
 use super::error::{Error, ErrorKind, Result};
-use super::folder::{NAMES, RETIRED};
+use super::folder::{DIGEST_DIGITS, NAMES, RETIRED};
 use super::lock::{Key, Lock};
 use super::recipe::Recipe;
 use super::record::{self, Kind, MOST_NAME_BYTES, Record};
@@ -69,15 +69,7 @@ impl Store {
     /// All records, and the errors of those that cannot be read.
     pub(super) fn records(&self) -> Result<(Vec<Record>, Vec<Error>)> {
         let (mut records, mut errors) = (Vec::new(), Vec::new());
-        let is_digest =
-            |file: &String| file.len() == 64 && file.bytes().all(|byte| byte.is_ascii_hexdigit());
-        for path in self
-            .folder
-            .list(NAMES)?
-            .into_iter()
-            .filter(is_digest)
-            .map(|file| self.folder.path(NAMES, file))
-        {
+        for path in self.folder.files(NAMES, DIGEST_DIGITS)? {
             match Record::read(&path) {
                 Ok(Some(record)) if self.path_of(&record.name).ok().as_ref() != Some(&path) => {
                     errors.push(record::damage(&path))
@@ -112,9 +104,8 @@ impl Store {
     pub fn claim(&self, name: &str) -> Result<Claim> {
         let lock =
             Lock::try_alone(&self.folder, Key::Name(digest_of(name)?))?.ok_or_else(|| {
-                let message = format!(
-                    "{name:?} has a writer already: wait until that has closed it, or only read it"
-                );
+                let message =
+                    format!("{name:?} has a writer already: wait until that has closed it");
                 Error::new(ErrorKind::Busy, message)
             })?;
         Ok(Claim { name: name.to_owned(), lock })
@@ -143,7 +134,7 @@ impl Store {
                 "{:?} can be written only by the process that opened it, not by a fork of that",
                 claim.name
             );
-            return Err(Error::new(ErrorKind::Busy, message));
+            return Err(Error::new(ErrorKind::ReadOnly, message));
         }
         let root = match self.find(&claim.name) {
             Ok(Some(old)) => old.recipe.root,
@@ -172,7 +163,7 @@ impl Store {
     /// Takes a name away. [`Store::gc`] frees what only it has held.
     pub fn remove(&self, name: &str) -> Result<()> {
         let (claim, path) = (self.claim(name)?, self.path_of(name)?);
-        let _blocks = Lock::shared(&self.folder, Key::Blocks)?;
+        let _blocks = Lock::against_gc(&self.folder)?;
         if !path.exists() {
             return Err(self.missing(name));
         }
@@ -186,9 +177,7 @@ impl Store {
     /// The caller holds [`Key::Blocks`] alone.
     pub(super) fn sweep_retired(&self) -> Result<Vec<Recipe>> {
         let mut recipes = Vec::new();
-        for path in
-            self.folder.list(RETIRED)?.into_iter().map(|file| self.folder.path(RETIRED, file))
-        {
+        for path in self.folder.files(RETIRED, DIGEST_DIGITS)? {
             match Record::read(&path)? {
                 Some(Record { recipe, .. })
                     if Lock::is_held(&self.folder, Key::Root(recipe.root))? =>

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::buffer::{ALIGN, Buffer};
 use super::digest::{Digest, take};
 use super::error::{Context, Result};
-use super::folder::{Draft, Folder, PACKS, bypass_cache};
+use super::folder::{Draft, Folder, ID_DIGITS, PACKS, bypass_cache, is_hexadecimal};
 use super::recipe::{BlockSize, NODE_BYTES};
 use crate::CHUNK_BYTES;
 
@@ -15,6 +15,8 @@ pub const ENTRY_BYTES: usize = 48;
 /// A pack is closed once it has this much, or this many blocks.
 const FULL_BYTES: u64 = 256 << 20;
 const FULL_BLOCKS: usize = 1 << 15;
+/// More than that, with the segment that fills it.
+const MOST_ENTRIES: usize = 1 << 19;
 const TRAILER_BYTES: usize = 8;
 
 /// Where a block is.
@@ -170,12 +172,10 @@ pub fn path_of(folder: &Folder, pack: u64) -> PathBuf {
     folder.path(PACKS, format_args!("{pack:016x}"))
 }
 
-/// The ids of all packs.
+/// The ids of all packs, in order.
 pub fn list(folder: &Folder) -> Result<Vec<u64>> {
-    let id = |name: &String| {
-        u64::from_str_radix(name, 16).ok().filter(|id| format!("{id:016x}") == *name)
-    };
-    Ok(folder.list(PACKS)?.iter().filter_map(id).collect())
+    let names = folder.list(PACKS)?.into_iter().filter(|name| is_hexadecimal(name, ID_DIGITS));
+    Ok(names.filter_map(|name| u64::from_str_radix(&name, 16).ok()).collect())
 }
 
 /// The entries of a pack, unless its table is damaged.
@@ -189,8 +189,7 @@ pub fn read_table(path: &Path) -> Result<Option<Vec<Entry>>> {
     let parse = || {
         let trailer = &mut &read_last(TRAILER_BYTES)?[..];
         let [count, checksum] = [take(trailer), take(trailer)].map(u32::from_le_bytes);
-        let used = Some(count as usize).filter(|&count| count <= FULL_BLOCKS + CHUNK_BYTES / 8)?
-            * ENTRY_BYTES;
+        let used = Some(count as usize).filter(|&count| count <= MOST_ENTRIES)? * ENTRY_BYTES;
         let table = read_last((used + TRAILER_BYTES).next_multiple_of(ALIGN))?;
         (count > 0 && crc32fast::hash(&table[..used]) == checksum).then_some(())?;
         table[..used].as_chunks().0.iter().map(Entry::decode).collect()

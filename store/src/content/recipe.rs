@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use super::Store;
-use super::blocks::{Blocks, lock, make_room};
+use super::blocks::{Blocks, lock};
 use super::digest::{DIGEST_BYTES, Digest};
 use super::error::{Error, ErrorKind, Result};
 use crate::{CHUNK_BYTES, PAGE_BYTES};
@@ -105,7 +105,10 @@ impl Reader {
         let mut bytes = [[0; DIGEST_BYTES]; FANOUT];
         self.blocks.read(&[digest], bytes.as_flattened_mut())?;
         let (node, mut nodes) = (Arc::new(bytes.map(Digest)), lock(&self.nodes));
-        make_room(&mut nodes, MOST_CACHED_NODES);
+        if let Some(any) = nodes.keys().next().copied().filter(|_| nodes.len() >= MOST_CACHED_NODES)
+        {
+            nodes.remove(&any);
+        }
         nodes.insert(digest, Arc::clone(&node));
         Ok(node)
     }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::digest::{Digest, take};
 use super::error::{Context, Error, ErrorKind, Result};
-use super::folder::{Folder, INDEX};
+use super::folder::{Folder, ID_DIGITS, INDEX, is_hexadecimal};
 use super::pack::{ENTRY_BYTES, Entry};
 
 const PAGE_BYTES: usize = 1024;
@@ -59,7 +59,12 @@ fn decode(number: u64, page: &Page) -> Option<Vec<Found>> {
 impl Run {
     /// Returns nothing for a name that no run has.
     pub fn open(folder: &Folder, name: &str) -> Result<Option<Self>> {
-        let mut numbers = name.split('-').skip(1).map(str::parse::<u64>);
+        let Some((_, numbers)) =
+            name.split_once('-').filter(|(id, _)| is_hexadecimal(id, ID_DIGITS))
+        else {
+            return Ok(None);
+        };
+        let mut numbers = numbers.split('-').map(str::parse::<u64>);
         let (Some(Ok(buckets)), Some(Ok(entries)), None) =
             (numbers.next(), numbers.next(), numbers.next())
         else {
@@ -144,17 +149,20 @@ impl Run {
     pub fn scan(&self) -> impl Iterator<Item = Result<Found>> {
         let batches = (0..self.pages).step_by(BATCH_PAGES as usize).flat_map(move |first| {
             let mut pages = vec![[0; PAGE_BYTES]; BATCH_PAGES.min(self.pages - first) as usize];
-            let was_read = self.read(first, &mut pages).is_some();
-            (first..).zip(pages).map(move |(number, page)| {
-                let is_cut = |entries: &Vec<Found>| {
-                    number + 1 == self.pages && entries.len() == PAGE_ENTRIES
-                };
-                decode(number, &page).filter(|entries| was_read && !is_cut(entries))
-            })
+            if self.read(first, &mut pages).is_none() {
+                (first..)
+                    .zip(pages.chunks_mut(1))
+                    .for_each(|(number, page)| _ = self.read(number, page));
+            }
+            (first..).zip(pages)
         });
-        batches.chain((self.pages < self.buckets).then_some(None)).flat_map(|page| match page {
-            Some(entries) => entries.into_iter().map(Ok).collect(),
-            None => vec![Err(self.damage())],
-        })
+        let pages = batches.flat_map(move |(number, page)| {
+            let entries = decode(number, &page);
+            let is_cut =
+                |entries: &Vec<Found>| number + 1 == self.pages && entries.len() == PAGE_ENTRIES;
+            let damage = entries.as_ref().is_none_or(is_cut).then(|| Err(self.damage()));
+            entries.into_iter().flatten().map(Ok).chain(damage)
+        });
+        pages.chain((self.pages < self.buckets).then(|| Err(self.damage())))
     }
 }

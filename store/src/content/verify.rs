@@ -6,7 +6,7 @@ use super::Store;
 use super::census::Census;
 use super::digest::Digest;
 use super::error::{ErrorKind, Result};
-use super::lock::{Key, Lock};
+use super::lock::Lock;
 use super::pack::{self, Entry};
 use super::parallel::in_order;
 use super::recipe::Reader;
@@ -77,7 +77,7 @@ impl Store {
 
     /// Checks every block that has a holder, and the files that lead to them.
     pub fn verify(&self) -> Result<Verdict> {
-        let _blocks = Lock::shared(&self.folder, Key::Blocks)?;
+        let _blocks = Lock::against_gc(&self.folder)?;
         let (records, errors) = self.records()?;
         let census =
             Census::take(self, &records.iter().map(|record| record.recipe).collect::<Vec<_>>())?;

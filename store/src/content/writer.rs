@@ -1,6 +1,7 @@
 //! Turns contents into blocks and a recipe, and gives that a name.
 
 use std::collections::HashSet;
+use std::io;
 use std::iter::Peekable;
 use std::ops::Range;
 use std::sync::Mutex;
@@ -10,20 +11,24 @@ use super::blocks::lock;
 use super::buffer::Buffer;
 use super::codec::Encoder;
 use super::digest::{DIGEST_BYTES, Digest};
-use super::error::{Error, ErrorKind, Result};
+use super::error::{Context, Error, ErrorKind, Result};
 use super::folder::INDEX;
-use super::lock::{Key, Lock};
+use super::lock::Lock;
 use super::names::{Claim, Pin};
 use super::pack::{Pack, Segment};
 use super::parallel::in_order;
 use super::recipe::{FANOUT, MOST_BYTES, Reader, Recipe, span};
 use super::record::Kind;
 use crate::CHUNK_BYTES;
+use crate::spill::usable_bytes;
+
+/// A commit of more than this stops this far from where the pager takes a disk to be full. The memory
+/// that it reads may have to be paged to the same disk.
+const PAGING_ROOM_BYTES: u64 = 16 << 20;
 
 /// A change to a store. No block is collected while it lasts.
 pub struct Transaction<'a> {
     store: &'a Store,
-    /// It is this transaction's own, so that it has no pack open that has been removed.
     reader: Reader,
     /// Those that no thread is writing to. Writes to the end of one file would wait for each other.
     packs: Mutex<Vec<Pack<'a>>>,
@@ -37,7 +42,7 @@ pub struct Transaction<'a> {
 pub struct Edit<'a> {
     /// The old contents, which are pinned.
     pub base: &'a Recipe,
-    /// How much of them stays: all, or whole blocks. Zeros follow.
+    /// The blocks that reach into so many bytes of them stay. Zeros follow.
     pub kept_bytes: u64,
 }
 
@@ -54,7 +59,7 @@ type Change = (u64, Digest);
 impl Store {
     /// Begins a change, once no `gc` is at work.
     pub fn begin(&self) -> Result<Transaction<'_>> {
-        let blocks = Lock::shared(&self.folder, Key::Blocks)?;
+        let blocks = Lock::against_gc(&self.folder)?;
         self.folder.prepare()?;
         Ok(Transaction {
             store: self,
@@ -70,7 +75,7 @@ impl Transaction<'_> {
     /// Stores the first `bytes` of `memory`, which differs from the edit's base only in the `changed`
     /// ranges. Those are whole blocks in order, and hold zeros beyond `bytes`.
     pub fn write_memory(
-        &self,
+        &mut self,
         edit: Edit,
         memory: &[u8],
         bytes: u64,
@@ -82,8 +87,14 @@ impl Transaction<'_> {
                 .step_by(CHUNK_BYTES)
                 .map(|start| Ok(start..range.end.min(start + CHUNK_BYTES)))
         });
-        let total_bytes = changed.iter().map(|range| range.len() as u64).sum();
+        let total_bytes: u64 = changed.iter().map(|range| range.len() as u64).sum();
+        let path = self.store.path();
         let store = |hand: &mut Hand, _: &mut Buffer, part: Range<usize>| {
+            if total_bytes > PAGING_ROOM_BYTES
+                && usable_bytes(path).is_ok_and(|usable| usable < PAGING_ROOM_BYTES)
+            {
+                return Err(io::ErrorKind::StorageFull).doing("written", path);
+            }
             self.store_part(edit, hand, part.start as u64, &memory[part])
         };
         self.write(edit, parts, store, Some(total_bytes), || bytes)
@@ -98,6 +109,8 @@ impl Transaction<'_> {
         total_bytes: Option<u64>,
         bytes: impl FnOnce() -> u64,
     ) -> Result<Recipe> {
+        // An attempt that has failed may have taken on blocks that it never wrote.
+        lock(&self.pending).clear();
         let (mut own, mut done_bytes, block_size) = (Hand::default(), 0, edit.base.block_size);
         let work = |(hand, buffer): &mut (Hand, Buffer), part| store(hand, buffer, part);
         let (recipe, hands) = in_order(parts, work, |parts| {

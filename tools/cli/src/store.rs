@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pagewell::persistent::{Kind, Listing, Store};
@@ -82,14 +82,16 @@ fn block_size(text: &str) -> std::result::Result<BlockSize, String> {
 fn with_bar(store: Store, label: &'static str) -> Store {
     let style = |template| ProgressStyle::with_template(template).expect("it is well formed");
     let bar = ProgressBar::no_length()
-        .with_style(style("{prefix} {bytes} at {bytes_per_sec}"))
+        .with_style(style("{prefix} {spinner} {elapsed} {msg}"))
         .with_prefix(label)
         .with_finish(ProgressFinish::AndClear);
+    bar.enable_steady_tick(Duration::from_millis(200));
     store.with_progress(move |done, total| {
         if let Some(total) = total.filter(|_| bar.length().is_none()) {
             bar.set_style(style("{prefix} {wide_bar} {bytes} of {total_bytes}, {eta} left"));
             bar.set_length(total);
         }
+        bar.set_message(Readable(done).to_string());
         bar.set_position(done);
     })
 }
@@ -123,7 +125,7 @@ pub fn main(command: Command) -> Result<i32> {
         Command::List(report) => list(&report)?,
         Command::Verify(report) => return verify(&report),
         Command::Gc(report) => {
-            let done = report.open("Repacking")?.gc()?;
+            let done = report.open("Collecting, in turn with writers")?.gc()?;
             let line = format!(
                 "Freed {}; the store has {}",
                 Readable(done.freed_bytes),
@@ -141,19 +143,23 @@ pub fn main(command: Command) -> Result<i32> {
 }
 
 fn import(Transfer { store, name, file }: Transfer, block_size: BlockSize) -> Result<()> {
-    let file = if file == Path::new("-") { "/dev/stdin".into() } else { file };
+    let is_input = file == Path::new("-");
     // A mistake must not leave a new store behind.
     pagewell_store::content::check_name(&name)?;
-    if file.metadata().map_err(|error| format!("{file:?} cannot be read: {error}"))?.is_dir() {
+    if !is_input
+        && file.metadata().map_err(|error| format!("{file:?} cannot be read: {error}"))?.is_dir()
+    {
         return Err(format!("{file:?} is a folder: import a file, such as `tar -c` of it").into());
     }
-    let store = Store::create(store)?.with_block_size(block_size.bytes())?;
-    Ok(with_bar(store, "Importing").import(&name, file)?)
+    let store =
+        with_bar(Store::open_or_create(store)?.with_block_size(block_size.bytes())?, "Importing");
+    Ok(if is_input { store.import_from(&name, io::stdin()) } else { store.import(&name, file) }?)
 }
 
 fn list(report: &Report) -> Result<()> {
-    let store = Store::open(&report.store)?;
+    let store = report.open("Counting")?;
     let (listings, stored_bytes) = (store.list()?, store.stored_bytes()?);
+    drop(store);
     let kind = |listing: &Listing| if listing.kind == Kind::Region { "region" } else { "snapshot" };
     let object = |listing: &Listing| {
         json!({
@@ -195,10 +201,13 @@ fn verify(report: &Report) -> Result<i32> {
         let names: Vec<_> =
             verdict.damaged.iter().take(5).map(|name| format!("{name:?}")).collect();
         let more = if verdict.damaged.len() > names.len() { " and more" } else { "" };
-        warn(format_args!(
-            "{}{more} cannot be read whole: importing the same contents under any name mends that",
-            names.join(", ")
-        ));
+        let advice = match verdict.faults.is_empty() {
+            true => {
+                "if you still have the contents, importing them with the same block size mends that"
+            }
+            false => "remove nothing before you have tried `pagewell store gc`",
+        };
+        warn(format_args!("{}{more} cannot be read whole: {advice}", names.join(", ")));
     } else if !verdict.is_sound() {
         warn(format_args!("the store has damaged files"));
     }

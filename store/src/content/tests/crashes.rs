@@ -113,3 +113,19 @@ fn gc_frees_whole_packs_on_a_full_disk() {
     assert_eq!(store.gc().unwrap_err().kind(), ErrorKind::Full);
     assert!(store.stored_bytes().unwrap() < BLOCK as u64);
 }
+
+#[test]
+fn a_transaction_that_has_failed_writes_all_again() {
+    let (disk, live) = (Arc::<Disk>::default(), folder());
+    let (store, memory) = (disk.store(&live.path().join("store")), data(1, 9 * BLOCK));
+    let (claim, mut transaction) = (store.claim("a").unwrap(), store.begin().unwrap());
+    let (edit, all) =
+        (Edit { base: &Recipe::empty(store.block_size), kept_bytes: 0 }, 0..memory.len());
+    let mut write =
+        || transaction.write_memory(edit, &memory, memory.len() as u64, std::slice::from_ref(&all));
+    disk.fill_after(0);
+    assert!(write().is_err() && disk.empty());
+    let recipe = write().unwrap();
+    transaction.name(&claim, Kind::Region, recipe).unwrap();
+    assert!(get(&store, "a").unwrap() == memory);
+}

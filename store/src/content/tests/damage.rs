@@ -5,7 +5,6 @@ use crate::content::ErrorKind;
 use crate::content::digest::Digest;
 use crate::content::index::Index;
 use crate::content::pack::{self, Entry};
-use crate::content::record::Record;
 
 fn three(folder: &TempDir) -> (Store, Contents) {
     let store = new_store(folder);
@@ -103,10 +102,10 @@ fn wild_fields_with_right_checksums_give_errors_and_no_panic() {
         });
         index.extend(&store.folder, garbled.collect()).unwrap();
         edit(&store.folder.path("names", Digest::of(b"other")), |bytes| {
-            let end = bytes.len() / 2 - 4;
-            wild(&mut bytes[..18]);
+            let end = usize::from(bytes[0]);
+            wild(&mut bytes[2..20]);
             let checksum = crc32fast::hash(&bytes[..end]).to_le_bytes();
-            *bytes = [&bytes[..end], &checksum].concat().repeat(2);
+            bytes[end..end + 4].copy_from_slice(&checksum);
         });
         written.remove("other");
         if let Ok(pin) = store.pin("other") {
@@ -114,8 +113,6 @@ fn wild_fields_with_right_checksums_give_errors_and_no_panic() {
         }
         let _ = (store.list(), store.verify(), store.diff("long", "other"), store.gc());
         assert_eq!(unreadable(&store, &written), [""; 0]);
-        let noise = data(random.u64(..), random.usize(..200));
-        assert_eq!(Record::decode(&noise), None);
     }
 }
 
@@ -135,4 +132,47 @@ fn gc_makes_a_lost_index_anew_and_stops_at_a_lost_pack() {
     let error = get(&store, "short").unwrap_err();
     assert!(error.to_string().contains(r#""short" (and of "long""#), "{error}");
     assert_eq!(store.gc().unwrap_err().kind(), ErrorKind::Damaged);
+}
+
+#[test]
+fn gc_keeps_the_only_copy_of_a_block_that_a_stale_entry_hides() {
+    let folder = folder();
+    let (store, written) = three(&folder);
+    let index = Index::open(&store.folder).unwrap();
+    let entries = index.runs.iter().flat_map(|run| run.scan()).map(|found| found.unwrap().1);
+    let stale =
+        |entry: Entry| Entry { pack: if entry.order == 12 { entry.pack } else { 7 }, ..entry };
+    let entries = entries.map(stale).collect();
+    files(&store.path().join("index")).iter().for_each(|run| fs::remove_file(run).unwrap());
+    Index::open(&store.folder).unwrap().extend(&store.folder, entries).unwrap();
+    store.gc().unwrap();
+    assert!(contents(&store) == written);
+}
+
+#[test]
+fn gc_mends_a_run_or_a_record_that_is_cut_anywhere() {
+    for kib in 0..12 {
+        let folder = folder();
+        let (store, all) = (new_store(&folder), data(kib, 200 * BLOCK));
+        put(&store, "all", &all).unwrap();
+        for (part, bytes) in [("index", kib << 10), ("names", 60 + 170 * kib)] {
+            edit(&files(&store.path().join(part))[0], |file| file.truncate(bytes as usize));
+        }
+        assert!(!store.verify().unwrap().is_sound());
+        store.gc().unwrap();
+        assert_sound(&store);
+        assert!(get(&store, "all").unwrap() == all);
+    }
+}
+
+#[test]
+fn gc_takes_only_what_is_ours_and_nothing_if_the_names_are_lost() {
+    let folder = folder();
+    let (store, _) = three(&folder);
+    let notes = crate::content::folder::PARTS.map(|part| store.folder.path(part, "notes-2024-01"));
+    notes.iter().for_each(|path| fs::write(path, "mine").unwrap());
+    store.gc().unwrap();
+    assert!(notes.iter().all(|path| path.exists()));
+    fs::remove_dir_all(store.path().join("names")).unwrap();
+    assert_eq!(Store::open(store.path()).unwrap().gc().unwrap_err().kind(), ErrorKind::Damaged);
 }

@@ -47,7 +47,7 @@ fn data(seed: u64, bytes: usize) -> Vec<u8> {
 
 /// Commits `contents` under `name`, with every block as a change.
 fn put(store: &Store, name: &str, contents: &[u8]) -> Result<()> {
-    let (claim, transaction) = (store.claim(name)?, store.begin()?);
+    let (claim, mut transaction) = (store.claim(name)?, store.begin()?);
     let mut memory = contents.to_vec();
     memory.resize(contents.len().next_multiple_of(store.block_size.bytes()), 0);
     let (edit, all) =

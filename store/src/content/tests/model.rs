@@ -27,7 +27,7 @@ fn an_edited_recipe_is_the_one_that_its_contents_have() {
         changed
             .iter()
             .for_each(|range| memory[range.clone()].copy_from_slice(&data(random.u64(..), BLOCK)));
-        let (claim, transaction) = (store.claim("edited").unwrap(), store.begin().unwrap());
+        let (claim, mut transaction) = (store.claim("edited").unwrap(), store.begin().unwrap());
         let edit = Edit { base: &recipe, kept_bytes: (kept * BLOCK) as u64 };
         recipe = transaction.write_memory(edit, &memory, memory.len() as u64, &changed).unwrap();
         transaction.name(&claim, Kind::Region, recipe).unwrap();
@@ -60,8 +60,8 @@ fn a_tree_grows_and_shrinks_by_several_levels() {
     let folder = folder();
     let (store, block) = (new_store(&folder), vec![7; BLOCK]);
     put(&store, "start", &block).unwrap();
-    let (start, transaction) = (store.pin("start").unwrap().recipe, store.begin().unwrap());
-    let resized = |base: &Recipe, bytes: u64| {
+    let (start, mut transaction) = (store.pin("start").unwrap().recipe, store.begin().unwrap());
+    let mut resized = |base: &Recipe, bytes: u64| {
         transaction
             .write_memory(Edit { base, kept_bytes: base.bytes.min(bytes) }, &[], bytes, &[])
             .unwrap()
