@@ -3,6 +3,9 @@
  * Link with -lpagewell_c. The budget comes from PAGEWELL_MEMORY when the first region is opened.
  * `store` is the path of a folder. A name is UTF-8 text of 1 to 1,024 bytes.
  *
+ * Two things end the process, with one line and status 125: a wrong PAGEWELL_ setting, and with the
+ * uffd backend a block that turns out to be damaged when it is touched.
+ *
  * Any thread may call these, but only one at a time for one region. Do not unmap, protect, lock or
  * advise a region's memory. A forked child can read it, and cannot commit. */
 #ifndef PAGEWELL_H
@@ -20,13 +23,15 @@ typedef struct pagewell_region pagewell_region;
 typedef enum pagewell_status {
     PAGEWELL_OK = 0,
     PAGEWELL_IO = 1,      /* the system has refused something */
-    PAGEWELL_FORMAT = 2,  /* not a store, or one of a newer version */
+    PAGEWELL_FORMAT = 2,  /* the folder is not a store */
     PAGEWELL_MISSING = 3, /* nothing has that name */
     PAGEWELL_EXISTS = 4,  /* something has that name already */
     PAGEWELL_BUSY = 5,    /* the region has a writer */
-    PAGEWELL_INVALID = 6, /* a wrong argument, or a change to what is read-only */
+    PAGEWELL_INVALID = 6, /* a wrong argument */
     PAGEWELL_DAMAGED = 7, /* what is stored is not what was written */
-    PAGEWELL_FULL = 8     /* the disk, or the address space */
+    PAGEWELL_FULL = 8,    /* the disk, the address space, or a documented limit */
+    PAGEWELL_NEWER = 9,   /* the store is of a later release */
+    PAGEWELL_READ_ONLY = 10 /* a snapshot, or a region in a forked child */
 } pagewell_status;
 
 /* One line on this thread's last failure. It lasts until the next one. */
@@ -40,7 +45,8 @@ pagewell_status pagewell_region_create(const char *store, const char *name, size
                                        size_t block_bytes, pagewell_region **region);
 /* Opens a region at its last commit, as its one writer. */
 pagewell_status pagewell_region_open(const char *store, const char *name, pagewell_region **region);
-/* Opens a snapshot, or the last commit of a region. Its memory must not be written. */
+/* Opens a snapshot, or the last commit of a region. Its memory must not be written, and nothing
+ * checks that: such a write is never stored. */
 pagewell_status pagewell_region_open_read_only(const char *store, const char *name,
                                                pagewell_region **region);
 /* Makes the region `name` from a snapshot, or from the last commit of a region. */

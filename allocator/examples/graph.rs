@@ -35,14 +35,14 @@ impl Graph {
         if let Some(number) = self.numbers.get(heap, name)? {
             return Ok(number);
         }
-        let (number, links) = (self.links.as_slice(heap)?.len() as u32, Vector::new(heap)?);
+        let (number, links) = (self.links.len(heap)? as u32, Vector::new(heap)?);
         self.links.push(heap, links)?;
         self.numbers.insert(heap, name, number).map(|_| number)
     }
 }
 
 fn add(store: &str, day: &str) -> Result<()> {
-    let store = Store::create(store)?;
+    let store = Store::open_or_create(store)?;
     let region = match store.open_region("graph") {
         Err(error) if error.kind() == ErrorKind::Missing => store.create_region("graph", 0),
         region => region,
@@ -62,7 +62,7 @@ fn add(store: &str, day: &str) -> Result<()> {
         graph.links.as_slice(&heap)?[from as usize].push(&mut heap, to)?;
     }
     heap.snapshot(day)?;
-    Ok(writeln!(io::stdout(), "{day}: {} pages", graph.links.as_slice(&heap)?.len())?)
+    Ok(writeln!(io::stdout(), "{day}: {} pages", graph.links.len(&heap)?)?)
 }
 
 fn path(store: &str, day: &str, from: &str, to: &str) -> Result<()> {

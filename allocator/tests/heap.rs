@@ -18,7 +18,7 @@ pagewell::stored! {
 
 fn store() -> (TempDir, Store) {
     let folder = tempfile::tempdir_in("/var/tmp").unwrap();
-    let store = Store::create(folder.path()).unwrap();
+    let store = Store::open_or_create(folder.path()).unwrap();
     (folder, store)
 }
 
@@ -106,7 +106,7 @@ fn a_map_of_numbers_grows_and_empties() -> Result<()> {
             assert_eq!(map.remove(&mut heap, &key(number))?, Some(number + 1));
             assert_eq!(map.get(&heap, &key(number))?, None);
         }
-        assert!(map.keys(&heap)?.is_empty());
+        assert!(map.is_empty(&heap)?);
         heap.free(map)?;
     }
     Ok(())
@@ -160,16 +160,23 @@ fn mistakes_are_errors() -> Result<()> {
     heap.set_root("tree", tree)?;
     assert_eq!(kind(heap.root::<other::Tree>("tree")), Some(ErrorKind::WrongType));
     assert_eq!(kind(heap.set_root("tree", [0u64; 3])), Some(ErrorKind::WrongType));
-    assert_eq!(kind(heap.remove_root::<u8>("tree")), Some(ErrorKind::WrongType));
     assert_eq!(kind(tree.label.as_str(&stranger)), Some(ErrorKind::Invalid));
     assert_eq!(kind(tree.children.reserve(&mut heap, usize::MAX)), Some(ErrorKind::Full));
     heap.snapshot("kept")?;
-    assert_eq!(heap.remove_root::<Tree>("tree")?.unwrap().weights, [1.0, 2.0]);
+    assert!(
+        heap.remove_root("tree")? && !heap.remove_root("tree")? && tree.children.is_empty(&heap)?
+    );
     assert!(heap.root::<u8>("tree")?.is_none());
 
     let mut kept = Heap::read_only(store.open_snapshot("kept")?)?;
-    assert_eq!(kind(tree.label.push_str(&mut kept, "s")), Some(ErrorKind::Invalid));
+    assert_eq!(kind(tree.label.push_str(&mut kept, "s")), Some(ErrorKind::ReadOnly));
     assert_eq!(tree.label.as_str(&kept)?, "oak");
+    assert_eq!(kept.root_names()?, ["tree"]);
+    let mut branches =
+        [Heap::new(store.branch("kept", "one")?)?, Heap::new(store.branch("kept", "two")?)?];
+    let (text, _) =
+        (Text::new(&mut branches[0], "abcd")?, Vector::from_slice(&mut branches[1], &[1f32])?);
+    assert_eq!(kind(text.as_str(&branches[1])), Some(ErrorKind::Invalid));
     assert_eq!(kind(Heap::new(store.create_region("plain", 100)?)), Some(ErrorKind::Format));
     Ok(())
 }
@@ -250,6 +257,6 @@ fn a_store_of_version_1_opens_whole_and_can_be_changed() -> Result<()> {
     (20..99).try_for_each(|number| squares.insert(&mut heap, &number, -1).map(drop))?;
     heap.commit()?;
     store.gc()?;
-    assert!(store.verify()?.is_sound() && squares.keys(&heap)?.len() == 98);
+    assert!(store.verify()?.is_sound() && squares.len(&heap)? == 98);
     Ok(())
 }

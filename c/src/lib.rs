@@ -52,6 +52,8 @@ fn status(result: Result<()>) -> c_int {
         ErrorKind::Invalid => 6,
         ErrorKind::Damaged => 7,
         ErrorKind::Full => 8,
+        ErrorKind::Newer => 9,
+        ErrorKind::ReadOnly => 10,
         _ => 1,
     }
 }
@@ -71,7 +73,9 @@ fn writable(region: Region) -> Opened {
 fn change(opened: Option<&mut Opened>, change: impl FnOnce(&mut Region) -> Result<()>) -> c_int {
     status(match opened {
         Some(Opened::Region(region)) => change(region),
-        Some(Opened::Snapshot(_)) => Err(invalid("this region is read-only: branch from it")),
+        Some(Opened::Snapshot(_)) => {
+            Err(Error::new(ErrorKind::ReadOnly, "this region is read-only: branch from it"))
+        }
         None => Err(invalid("the region is NULL")),
     })
 }
@@ -90,7 +94,7 @@ extern "C" fn pagewell_region_create(
     out: Out,
 ) -> c_int {
     hand_out(out, || {
-        let (name, store) = (name.name()?, Store::create(store.path()?)?);
+        let (name, store) = (name.name()?, Store::open_or_create(store.path()?)?);
         let store = if block_bytes == 0 { store } else { store.with_block_size(block_bytes)? };
         store.create_region(name, bytes).map(writable)
     })

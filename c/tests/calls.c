@@ -25,7 +25,7 @@ int main(int count, char **arguments) {
     pagewell_region_close(other);
 
     assert(pagewell_region_open_read_only(store, "b", &other) == PAGEWELL_OK);
-    assert(pagewell_region_commit(other) == PAGEWELL_INVALID && pagewell_region_commit(NULL) == PAGEWELL_INVALID);
+    assert(pagewell_region_commit(other) == PAGEWELL_READ_ONLY && pagewell_region_commit(NULL) == PAGEWELL_INVALID);
     pagewell_region_close(other);
     pagewell_region_close(region);
     pagewell_region_close(NULL);

@@ -8,7 +8,7 @@
 //!
 //! # let folder = tempfile::tempdir_in("/var/tmp")?;
 //! # let path = folder.path();
-//! let store = Store::create(path)?;
+//! let store = Store::open_or_create(path)?;
 //! let mut heap = Heap::new(store.create_region("stock", 0)?)?;
 //! let counts: Map<Text, u64> = heap.root_or_insert("counts", Map::new)?;
 //! counts.insert(&mut heap, "bolts", 40)?;
@@ -30,6 +30,6 @@ mod store;
 #[doc(hidden)]
 pub use heap::{Description, Garbage};
 pub use heap::{Heap, Key, Map, Stored, Text, Vector};
-pub use pagewell_store::content::{Collection, Error, ErrorKind, Kind, Listing, Result, Verdict};
+pub use pagewell_store::content::{Error, ErrorKind, Kind, Listing, Reclaimed, Result, Verdict};
 pub use region::{Region, Snapshot};
 pub use store::Store;

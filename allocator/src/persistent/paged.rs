@@ -4,7 +4,9 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{OnceLock, PoisonError};
 
-use pagewell_pager::{Attributes, CHUNK_BYTES, Memory, Origin, PAGE_BYTES, SetId, Span};
+use pagewell_pager::{
+    Attributes, CHUNK_BYTES, Memory, Origin, PAGE_BYTES, Page, SetId, Span, is_zero,
+};
 use pagewell_store::content::{Error, ErrorKind, Reader, Recipe, Result, Store};
 
 use crate::heap::Heap;
@@ -194,7 +196,9 @@ impl Paged {
                 if chunks < before / CHUNK_BYTES {
                     heap.pager.cut(self.span, chunks);
                 }
-                let start = heap.resize_large_if(self.span.start, bytes, CHUNK_BYTES, |_| true)?;
+                let start = heap
+                    .resize_large_if(self.span.start, bytes, CHUNK_BYTES, |_| true)
+                    .or_else(|| self.copy(heap, bytes))?;
                 Some(heap.directory.extent(start).span)
             };
             self.span = with_heap(resize).ok_or_else(|| no_addresses(bytes))?;
@@ -203,6 +207,21 @@ impl Paged {
         }
         self.bytes = bytes;
         Ok(())
+    }
+
+    /// Moves it to a larger block, if there is no pager to do that.
+    fn copy(&self, heap: &Heap, bytes: usize) -> Option<Page> {
+        let start = (!heap.pager.is_paging()).then(|| heap.allocate_region(bytes, self.set))??;
+        for (index, page) in
+            self.whole().chunks(PAGE_BYTES).enumerate().filter(|(_, page)| !is_zero(page))
+        {
+            // SAFETY: the block is new, and larger.
+            unsafe {
+                heap.pointer_to(start + index).copy_from_nonoverlapping(page.as_ptr(), PAGE_BYTES)
+            };
+        }
+        heap.free_large(self.span.start);
+        Some(start)
     }
 
     /// The blocks, in order, outside which it has not changed since it was opened or rebased.

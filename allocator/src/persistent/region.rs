@@ -14,7 +14,7 @@ use super::{Error, ErrorKind, Kind, Result};
 ///
 /// ```
 /// # let folder = tempfile::tempdir_in("/var/tmp")?;
-/// # let store = pagewell::persistent::Store::create(folder.path())?;
+/// # let store = pagewell::persistent::Store::open_or_create(folder.path())?;
 /// let mut region = store.create_region("table", 1 << 30)?;
 /// region[123_456_789] = 7;
 /// region.commit()?;
@@ -36,7 +36,7 @@ pub struct Region {
     claim: Claim,
     recipe: Recipe,
     _pin: Option<Pin>,
-    /// The least length that it has had since the last commit.
+    /// How much of the recipe its memory has stood for all the time. What is cleared within that is a change.
     kept_bytes: u64,
 }
 
@@ -65,7 +65,7 @@ impl Region {
         let (claim, pin) = (store.claim(name)?, store.pin(name)?);
         if pin.kind != Kind::Region {
             let message = format!("{name:?} is a snapshot, which cannot change: branch from it");
-            return Err(Error::new(ErrorKind::Invalid, message));
+            return Err(Error::new(ErrorKind::ReadOnly, message));
         }
         Self::new(store, claim, Some(pin))
     }
@@ -78,7 +78,7 @@ impl Region {
     /// Cuts it short, or adds zeros. It may move to other addresses, but nothing is copied.
     pub fn resize(&mut self, bytes: usize) -> Result<()> {
         self.paged.resize(bytes)?;
-        self.kept_bytes = self.kept_bytes.min(bytes as u64);
+        self.kept_bytes = self.kept_bytes.min(self.paged.whole().len() as u64);
         Ok(())
     }
 
@@ -93,9 +93,9 @@ impl Region {
     }
 
     fn save(&mut self, snapshot: Option<Claim>) -> Result<()> {
-        let transaction = self.store.begin()?;
+        let mut transaction = self.store.begin()?;
         let changes = self.paged.changes(self.recipe.block_size.bytes());
-        let edit = Edit { base: &self.recipe, kept_bytes: self.kept_bytes };
+        let edit = Edit { base: &self.recipe, kept_bytes: self.kept_bytes.min(self.len() as u64) };
         let recipe =
             transaction.write_memory(edit, self.paged.whole(), self.len() as u64, &changes)?;
         let pin = transaction.name(&self.claim, Kind::Region, recipe)?;
@@ -155,5 +155,17 @@ impl fmt::Debug for Region {
 impl fmt::Debug for Snapshot {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.debug_struct("Snapshot").field("bytes", &self.len()).finish()
+    }
+}
+
+impl AsRef<[u8]> for Region {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl AsRef<[u8]> for Snapshot {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }

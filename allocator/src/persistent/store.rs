@@ -1,14 +1,14 @@
 //! The public face of a store.
 #![forbid(unsafe_code)]
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use pagewell_store::content::{self, BlockSize};
 
-use super::{Collection, Listing, Region, Result, Snapshot, Verdict};
+use super::{Listing, Reclaimed, Region, Result, Snapshot, Verdict};
 
 /// A folder of named snapshots and regions, which keeps each distinct block once.
 ///
@@ -18,7 +18,7 @@ use super::{Collection, Listing, Region, Result, Snapshot, Verdict};
 /// # let folder = tempfile::tempdir_in("/var/tmp")?;
 /// # let (path, file) = (folder.path().join("store"), folder.path().join("file"));
 /// # std::fs::write(&file, "contents")?;
-/// let store = pagewell::persistent::Store::create(path)?;
+/// let store = pagewell::persistent::Store::open_or_create(path)?;
 /// store.import("monday", file)?;
 /// assert_eq!(&store.open_snapshot("monday")?[..], b"contents");
 /// assert!(store.verify()?.is_sound());
@@ -29,7 +29,7 @@ pub struct Store(content::Store);
 
 impl Store {
     /// Opens a store, and makes it first if the folder is missing or empty.
-    pub fn create(path: impl AsRef<Path>) -> Result<Self> {
+    pub fn open_or_create(path: impl AsRef<Path>) -> Result<Self> {
         content::Store::create(path.as_ref()).map(Self)
     }
 
@@ -79,6 +79,11 @@ impl Store {
         self.0.import(name, path.as_ref())
     }
 
+    /// The same for the rest of a stream.
+    pub fn import_from(&self, name: &str, stream: impl Read + Send) -> Result<()> {
+        self.0.import_stream(name, stream, Path::new("the input"))
+    }
+
     /// Writes a snapshot, or the last commit of a region, to a file. That appears or is replaced only
     /// once it is whole and durable, and has holes for the blocks of zeros.
     pub fn export(&self, name: &str, path: impl AsRef<Path>) -> Result<()> {
@@ -111,7 +116,7 @@ impl Store {
     }
 
     /// Frees what no name and no reader holds. Commits and imports take turns with it, and readers go on.
-    pub fn gc(&self) -> Result<Collection> {
+    pub fn gc(&self) -> Result<Reclaimed> {
         self.0.gc()
     }
 

@@ -84,6 +84,14 @@ impl Bindings {
         self.by_set.iter_mut().flatten()
     }
 
+    pub fn sets(&self) -> impl Iterator<Item = SetId> {
+        (0..)
+            .zip(&self.by_set)
+            .skip(SetId::DECLARED.start)
+            .filter(|(_, binding)| binding.is_some())
+            .map(|(set, _)| SetId(set))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.by_set.iter().all(Option::is_none)
     }

@@ -187,7 +187,9 @@ impl Engine {
             as usize
             / PAGE_BYTES
             + self.policy.capacity
-            + self.tier.pages())
+            + self.tier.pages()
+            // What has an origin leaves without taking spill space.
+            + self.bindings.sets().map(|set| self.policy.pages_of(set)).sum::<usize>())
         .saturating_sub(self.table.content_pages())
     }
 

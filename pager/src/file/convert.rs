@@ -55,7 +55,7 @@ impl Engine {
     }
 
     /// The layout, unless the kernel can write to the program's memory while that stands still.
-    fn layout_if_quiet(&mut self) -> Option<Layout> {
+    pub(super) fn layout_if_quiet(&mut self) -> Option<Layout> {
         let layout = self.layout().filter(|layout| !layout.has_background_io)?;
         let has_pins = self.share.pagemap.status("VmPin:") != Some(0);
         // A ring that lies in the program's own memory is not among the mappings.

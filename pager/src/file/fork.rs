@@ -53,9 +53,11 @@ impl Engine {
         let steady = self.region.access.hold_steady();
         let layout = self.layout().ok_or(io::ErrorKind::OutOfMemory)?;
         self.await_direct_reads();
+        let sealed: Vec<Chunk> =
+            shared.iter().copied().filter(|&chunk| self.homes.is_sealed(chunk)).collect();
         for &chunk in shared {
-            self.homes
-                .set(chunk, Home::Private(self.homes.of(chunk).file().expect("it is shared")));
+            let home = Home::Private(self.homes.of(chunk).file().expect("it is shared"));
+            self.homes.set(chunk, home);
             if let Some(id) = self.table.find(chunk) {
                 self.table.edit(id, |entry| (entry.mapped, entry.is_forked) = (Slices::NONE, true));
             }
@@ -66,6 +68,12 @@ impl Engine {
             {
                 // SAFETY: it is the same part of the same file.
                 unsafe { self.homes.map(piece, &layout, self.reach_of(same[0])) };
+            }
+        }
+        // Only now can no write reach the file any more.
+        for chunk in sealed {
+            if self.homes.locate(chunk).is_some_and(|(cache, range)| cache.is_hole(range)) {
+                self.homes.seal(chunk, self.homes.of(chunk));
             }
         }
         drop(steady);

@@ -78,7 +78,7 @@ pub struct Homes {
     homes: Vec<Home>,
     /// The offsets of the chunks that have traded theirs. Any other's is that in the region.
     offsets: FxHashMap<Chunk, u64>,
-    /// The private chunks whose files have the contents of their origins.
+    /// The chunks whose files had the contents of their origins when they were last sealed.
     sealed: FxHashSet<Chunk>,
     counted_chunks: usize,
 }
@@ -168,9 +168,9 @@ impl Homes {
         }
     }
 
-    /// Records that `chunk` is a private mapping of `file`, and that what differs from its origin is anonymous.
-    pub fn seal(&mut self, chunk: Chunk, file: FileId) {
-        self.set(chunk, Home::Private(file));
+    /// Records that the file of `home` has what the origin of `chunk` has. If it is shared, that is a hole.
+    pub fn seal(&mut self, chunk: Chunk, home: Home) {
+        self.set(chunk, home);
         self.sealed.insert(chunk);
     }
 

@@ -1,7 +1,7 @@
 //! Finds what has changed in memory that was filled from an origin.
 //!
 //! A sealed chunk is a private mapping of a file that has the origin's contents. So what has been written
-//! is what pagemap shows as anonymous. A chunk that has had to leave since counts as changed altogether.
+//! is what pagemap shows as anonymous. One of zeros stays a shared hole until it is touched. A chunk that has had to leave since counts as changed altogether.
 #![allow(unsafe_code)]
 
 use std::time::Instant;
@@ -17,6 +17,8 @@ use crate::units::{Chunk, Span};
 
 /// The program runs unwatched during an answer, so one ends after this many chunks.
 const MOST_SURVEYED_CHUNKS: usize = 1024;
+/// Until so many chunks are mapped anew, what has been written to them is in memory twice.
+const SEALING_CHUNKS: usize = 4;
 
 impl Engine {
     pub fn persist(&mut self, order: Order) -> bool {
@@ -55,7 +57,7 @@ impl Engine {
                 Home::Private(_) if self.homes.is_sealed(chunk) => {
                     self.survey(chunk).map(|seen| seen.anonymous)
                 }
-                _ if index < origin_chunks => None,
+                _ if index < origin_chunks && !self.homes.is_sealed(chunk) => None,
                 Home::Anonymous { .. } => self.survey(chunk).map(|seen| seen.anonymous),
                 Home::Shared(_) if self.is_untouched(chunk) => Some(Slices::NONE),
                 Home::Shared(_) | Home::Private(_) => None,
@@ -73,31 +75,45 @@ impl Engine {
     /// Nothing writes to `span` meanwhile. A chunk that cannot be sealed is found changed next time.
     fn seal(&mut self, span: Span) {
         self.homes.files.thaw();
+        // What is written to a private mapping can leave only while the program stands still.
+        let can_stop = self.layout_if_quiet().is_some();
+        let chunks: Vec<Chunk> =
+            span.chunks().filter(|&chunk| !self.region.is_surrendered(chunk)).collect();
+        chunks.chunks(SEALING_CHUNKS).for_each(|chunks| self.seal_some(chunks, can_stop));
+    }
+
+    fn seal_some(&mut self, chunks: &[Chunk], can_stop: bool) {
         let (mut due, now) = (Vec::new(), Instant::now());
-        for chunk in span.chunks().filter(|&chunk| !self.region.is_surrendered(chunk)) {
+        for &chunk in chunks {
             let home = self.homes.of(chunk);
             let Some(file) = home.file() else { continue };
-            if let Home::Private(_) = home {
+            if let Home::Shared(_) = home {
+                if self.is_untouched(chunk) {
+                    self.homes.seal(chunk, home);
+                    continue;
+                } else if !can_stop {
+                    self.homes.unseal(chunk);
+                    continue;
+                }
+            } else {
                 let is_clean = self.survey(chunk).is_some_and(|seen| seen.anonymous.is_empty());
                 // Copies that have been written go into the file, or they would be changes for good.
                 // SAFETY: a region is readable, and nothing changes it.
                 let write_out = || unsafe { self.write_out(chunk, file, true) }.is_ok();
                 if is_clean || self.homes.files.is_frozen(file) || !write_out() {
-                    self.homes.seal(chunk, file);
+                    self.homes.seal(chunk, Home::Private(file));
                     continue;
                 }
             }
             // What is mapped now stays in the page cache, and has to be counted.
             self.look(chunk, now);
-            self.homes.seal(chunk, file);
+            self.homes.seal(chunk, Home::Private(file));
             due.push(chunk);
         }
         for row in Span::rows(&due) {
             for piece in self.homes.pieces(self.region.memory_of(row)) {
                 // SAFETY: the file has what the addresses have.
-                unsafe {
-                    self.homes.map(piece, &Layout::default(), self.reach_of(span.start.chunk()))
-                };
+                unsafe { self.homes.map(piece, &Layout::default(), self.reach_of(chunks[0])) };
             }
         }
         for id in due.into_iter().filter_map(|chunk| self.table.find(chunk)).collect::<Vec<_>>() {

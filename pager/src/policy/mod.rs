@@ -171,6 +171,10 @@ impl Policy {
         self.sets.get(set.index()).map(|set| set.attributes).unwrap_or_default()
     }
 
+    pub fn pages_of(&self, set: SetId) -> usize {
+        self.sets[set.index()].pages
+    }
+
     pub fn pinned_pages(&self) -> usize {
         self.sets.iter().filter(|set| set.attributes.pinned).map(|set| set.pages).sum()
     }

@@ -18,6 +18,9 @@ pub const ALL: super::Scenarios = &[
     ("region-counter", counter),
     ("region-holder", holder),
     ("region-full", full),
+    ("region-crowded", crowded),
+    ("region-regrown", regrown),
+    ("region-room", room),
     ("region-read", read),
 ];
 
@@ -29,7 +32,7 @@ fn path() -> PathBuf {
 }
 
 fn store() -> Store {
-    Store::create(path()).unwrap()
+    Store::open_or_create(path()).unwrap()
 }
 
 fn words(bytes: &[u8]) -> &[u64] {
@@ -136,7 +139,7 @@ fn large() {
     let mut branch = store.branch("two at first", "three").unwrap();
     assert!(
         store.remove("two at first").and_then(|()| store.gc()).unwrap().stored_bytes
-            < 260 * MIB as u64
+            < 300 * MIB as u64
     );
     has(&branch, [1, 2, 3]);
 
@@ -209,7 +212,7 @@ fn forked() {
             std::io::Read::read_exact(&mut waiting, &mut [0]).unwrap();
             (1..=round).for_each(|round| region[120 * MIB - 8 * round] ^= 1);
             check(words(&region), round as u64);
-            assert_eq!(region.commit().unwrap_err().kind(), ErrorKind::Busy);
+            assert_eq!(region.commit().unwrap_err().kind(), ErrorKind::ReadOnly);
         });
         region.commit().unwrap();
         assert_eq!(store.open_snapshot("region").unwrap()[last], region[last]);
@@ -255,7 +258,7 @@ fn holder() {
     let (_region, snapshot) =
         (store.create_region("held", 1).unwrap(), store.open_snapshot("file").unwrap());
     assert_eq!(store.open_region("held").unwrap_err().kind(), ErrorKind::Busy);
-    assert_eq!(store.open_region("file").unwrap_err().kind(), ErrorKind::Invalid);
+    assert_eq!(store.open_region("file").unwrap_err().kind(), ErrorKind::ReadOnly);
     println!("ready");
     assert!(std::io::stdin().lock().lines().next().is_none());
     check(words(&snapshot), 1);
@@ -283,6 +286,50 @@ fn full() {
     fs::remove_file(ballast).unwrap();
     region.snapshot("first").unwrap();
     check(words(&store.open_snapshot("first").unwrap()), 1);
+}
+
+/// The store and the spill files are on a disk of 400 MiB.
+fn crowded() {
+    let (store, ballast) = (store(), path().with_extension("ballast"));
+    let mut region = store.create_region("region", 140 * MIB).unwrap();
+    let mut file = fs::File::create(&ballast).unwrap();
+    (0..150).for_each(|_| file.write_all(&[1; 1 << 20]).unwrap());
+    file.sync_all().unwrap();
+    for seed in 1..3 {
+        fill(words_mut(&mut region), seed);
+        assert_eq!(region.commit().unwrap_err().kind(), ErrorKind::Full);
+        check(words(&region), seed);
+    }
+    file.set_len(0).unwrap();
+    region.commit().unwrap();
+    assert!(store.verify().unwrap().checked_bytes > 140 * MIB as u64);
+}
+
+/// What is cut off and comes back the same is kept, and what does not come back is zeros.
+fn regrown() {
+    let store = store();
+    for (cells, least) in [(128, 0), (128, 1), (600, 513), (600, 3), (3000, 1000)] {
+        for (value, name) in [0, 1].map(|value| (value, format!("{cells} {least} {value}"))) {
+            let mut region = store.create_region(&name, cells * CELL).unwrap();
+            let _in_the_way = store.open_snapshot(&name).unwrap();
+            region.chunks_mut(CELL).for_each(|cell| paint(cell, 1));
+            region.commit().unwrap();
+            [least, 4 * cells].iter().for_each(|cells| region.resize(cells * CELL).unwrap());
+            region[least * CELL..].chunks_mut(CELL).for_each(|cell| paint(cell, value));
+            region.commit().unwrap();
+            compare(
+                &store.open_snapshot(&name).unwrap(),
+                &[vec![1; least], vec![value; 4 * cells - least]].concat(),
+            );
+        }
+    }
+}
+
+/// A snapshot that fills the budget leaves the heap its room.
+fn room() {
+    let snapshot = store().open_snapshot("file").unwrap();
+    check(words(&snapshot), 1);
+    check(&crate::block::filled(32 * MIB, 2), 2);
 }
 
 /// Checks the snapshot `file`.

@@ -212,6 +212,12 @@ impl Running {
         self.wait_until(|| self.output.iter().any(|file| file.metadata().unwrap().len() > 0));
     }
 
+    pub fn wait_for_more_output(&self) {
+        let length = || self.output.iter().map(|file| file.metadata().unwrap().len()).sum::<u64>();
+        let before = length();
+        self.wait_until(|| length() > before);
+    }
+
     /// The open files of the process in `folder`, as paths that open them.
     pub fn files_in(&self, folder: Option<&Path>) -> Vec<PathBuf> {
         let files = pager_files(Path::new(&format!("/proc/{}", self.child.id())));

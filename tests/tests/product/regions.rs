@@ -41,6 +41,16 @@ fn regions_of_one_store_are_written_at_once_and_beyond_the_budget() {
 }
 
 #[test]
+fn a_region_that_shrinks_and_grows_is_committed_as_it_is() {
+    passes("region-regrown");
+    let folder = folder();
+    let unpaged =
+        on(&folder.path().join("store"), "region-regrown").env("PAGEWELL_BACKEND", "auto");
+    let ended = unpaged.deny(libc::SYS_close_range).finish().said(0, "without a budget");
+    assert_eq!(ended.stdout, "passed\n");
+}
+
+#[test]
 fn a_commit_looks_only_at_what_has_changed() {
     passes("region-lazy");
 }
@@ -52,14 +62,15 @@ fn a_forked_child_reads_a_region_as_it_was() {
 }
 
 #[test]
-fn changed_pages_leave_for_the_stores_disk() {
+fn with_uffd_regions_take_no_spill_space() {
     require!(paging);
     if !is_soft() {
-        on(&folder().path().join("store"), "region-large")
-            .env("PAGEWELL_SPILL_LIMIT", "16M")
-            .finish()
-            .passed()
-            .within(48);
+        let folder = folder();
+        let path = folder.path().join("store");
+        import_words(&path);
+        for scenario in ["region-room", "region-large"] {
+            on(&path, scenario).env("PAGEWELL_SPILL_LIMIT", "16M").finish().passed().within(48);
+        }
     }
 }
 
@@ -71,6 +82,7 @@ fn a_kill_leaves_the_last_commit_or_the_new_one() {
     for _ in 0..25 {
         let writer = on(&path, "region-counter").start();
         writer.wait_for_output();
+        (0..random.u8(..3)).for_each(|_| writer.wait_for_more_output());
         let collector = store("gc", &path).start();
         for victim in [&collector, &writer] {
             std::thread::sleep(Duration::from_micros(random.u64(..40_000)));
@@ -91,6 +103,11 @@ fn a_commit_on_a_full_disk_loses_nothing() {
     require!(paging);
     let disk = disk!(200, "loop");
     on(&disk.mount.join("store"), "region-full").finish().passed();
+    let disk = disk!(400, "loop");
+    on(&disk.mount.join("store"), "region-crowded")
+        .env("PAGEWELL_SPILL_DIR", &disk.mount)
+        .finish()
+        .passed();
 }
 
 #[test]

@@ -47,7 +47,8 @@ fn files_of_any_size_come_back_exactly_through_files_and_pipes() {
     }
     script(
         folder.path(),
-        "store import s a /proc/version; store export s a /dev/stdout | cmp /proc/version",
+        "store import s a /proc/version; store export s a /dev/stdout | cmp /proc/version
+        seq 3 >in; { read -r _; store import s b -; } <in; store export s b - | cmp <(seq 2 3)",
     )
     .finish()
     .quietly();
@@ -114,6 +115,15 @@ fn damage_is_named_and_leaves_no_file_that_looks_whole() {
     run("store export s two old").said(1, r#""two" (and of "one") is damaged"#);
     assert_eq!(run("ls -A; cat old").stdout, "in\nold\ns\nold\n");
     run("store import s three in; store verify s; store export s one - | cmp in").quietly();
+}
+
+#[test]
+fn what_root_writes_for_a_user_is_that_users() {
+    require!(root);
+    let folder = folder();
+    let steps = "mkdir s; touch out; chown 65534:65534 s out; seq 9 | store import s a -; store gc s >/dev/null
+        store export s a out; find s out ! -uid 65534";
+    assert_eq!(script(folder.path(), steps).finish().quietly().stdout, "");
 }
 
 #[test]

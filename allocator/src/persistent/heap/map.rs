@@ -192,7 +192,19 @@ impl<K: Key, V: Stored> Map<K, V> {
         Ok(Parts { keys: Vector::of(keys), values: Vector::of(values), slots: Vector::of(slots) })
     }
 
+    /// How many entries it has.
+    pub fn len(self, heap: &Heap) -> Result<usize> {
+        self.parts(heap)?.keys.len(heap)
+    }
+
+    /// Whether it has none.
+    pub fn is_empty(self, heap: &Heap) -> Result<bool> {
+        self.parts(heap)?.keys.is_empty(heap)
+    }
+
     /// All keys, in the order of their insertion as long as none has been removed.
+    ///
+    /// A [`Text`] among them is the map's own. If it is changed or freed, its entry is not found again.
     pub fn keys(self, heap: &Heap) -> Result<&[K]> {
         self.parts(heap)?.keys.as_slice(heap)
     }

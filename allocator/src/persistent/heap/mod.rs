@@ -18,7 +18,6 @@ use super::{Error, ErrorKind, Region, Result, Snapshot};
 const MAGIC: [u8; 8] = *b"PWHEAP01";
 /// The offsets of the heap's own fields.
 const TOP: u64 = 8;
-const STAMP: u64 = 16;
 const ROOTS: u64 = 24;
 const HASH_KEY: u64 = 32;
 const FREE_LISTS: u64 = 64;
@@ -34,7 +33,7 @@ const FIRST_BLOCK: u64 = 2048;
 /// use pagewell::persistent::{ErrorKind, Heap, Vector};
 ///
 /// # let folder = tempfile::tempdir_in("/var/tmp")?;
-/// # let store = pagewell::persistent::Store::create(folder.path())?;
+/// # let store = pagewell::persistent::Store::open_or_create(folder.path())?;
 /// let mut heap = Heap::new(store.create_region("readings", 0)?)?;
 /// let readings: Vector<f32> = heap.root_or_insert("today", Vector::new)?;
 /// readings.extend_from_slice(&mut heap, &[20.5, 21.0])?;
@@ -48,7 +47,12 @@ const FIRST_BLOCK: u64 = 2048;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug)]
-pub struct Heap(Home);
+pub struct Heap {
+    home: Home,
+    /// That of the last handle. It starts at random, so that a handle which was never committed, or
+    /// is one of another branch, does not come true.
+    stamp: u64,
+}
 
 #[derive(Debug)]
 enum Home {
@@ -67,16 +71,19 @@ fn damage() -> Error {
     )
 }
 
+fn random() -> u64 {
+    RandomState::new().hash_one(())
+}
+
 impl Heap {
     /// The heap in `region`. If that has no length, it becomes an empty heap.
     pub fn new(region: Region) -> Result<Self> {
-        let mut heap = Self(Home::Region(Box::new(region)));
+        let mut heap = Self { home: Home::Region(Box::new(region)), stamp: random() };
         if heap.bytes().is_empty() {
             heap.region()?.resize(FIRST_BLOCK as usize)?;
-            let random = |number: u8| RandomState::new().hash_one(number);
             heap.write(0, MAGIC)?;
-            heap.write(TOP, [FIRST_BLOCK, random(0) as u16 as u64])?;
-            heap.write(HASH_KEY, [random(1), random(2)])?;
+            heap.write(TOP, FIRST_BLOCK)?;
+            heap.write(HASH_KEY, [random(), random()])?;
             let roots = Map::<Text, Root>::new(&mut heap)?;
             heap.write(ROOTS, roots)?;
         }
@@ -85,20 +92,21 @@ impl Heap {
 
     /// The heap in `snapshot`. Whatever would change it is an error.
     pub fn read_only(snapshot: Snapshot) -> Result<Self> {
-        Self(Home::Snapshot(snapshot)).checked()
+        Self { home: Home::Snapshot(snapshot), stamp: 0 }.checked()
     }
 
     fn checked(self) -> Result<Self> {
-        let problem = match self.bytes().first_chunk() {
+        let (kind, problem) = match self.bytes().first_chunk() {
             Some(&MAGIC) => return Ok(self),
             Some(other) if other[..6] == MAGIC[..6] => {
-                "this heap is of a newer version: upgrade Pagewell"
+                (ErrorKind::Newer, "this heap is of a newer version: upgrade Pagewell")
             }
-            _ => {
-                "this is not a heap: one starts in a region of length 0, and is there from its first commit"
-            }
+            _ => (
+                ErrorKind::Format,
+                "this is not a heap: to start one, create its region with length 0, and commit the heap",
+            ),
         };
-        Err(Error::new(ErrorKind::Format, problem))
+        Err(Error::new(kind, problem))
     }
 
     /// See [`Region::commit`].
@@ -113,6 +121,11 @@ impl Heap {
 
     fn roots(&self) -> Result<Map<Text, Root>> {
         self.read(ROOTS)
+    }
+
+    /// The names of all roots.
+    pub fn root_names(&self) -> Result<Vec<&str>> {
+        self.roots()?.keys(self)?.iter().map(|name| name.as_str(self)).collect()
     }
 
     /// The vector that holds the value of a root.
@@ -160,13 +173,10 @@ impl Heap {
         self.roots()?.insert(self, name, root).map(drop)
     }
 
-    /// Takes away a root that is a `T`, and returns its value.
-    pub fn remove_root<T: Stored>(&mut self, name: &str) -> Result<Option<T>> {
-        let value = self.root(name)?;
-        if let Some(root) = self.roots()?.remove(self, name)? {
-            self.free(Vector::<Vector<u8>>::of(root.handle))?;
-        }
-        Ok(value)
+    /// Takes away a root of any type, and frees nothing that its value leads to. Returns whether there was one.
+    pub fn remove_root(&mut self, name: &str) -> Result<bool> {
+        let Some(root) = self.roots()?.remove(self, name)? else { return Ok(false) };
+        self.free(Vector::<Vector<u8>>::of(root.handle)).map(|()| true)
     }
 
     /// Frees all that `value` leads to. Handles in there that have been freed already are passed over.
@@ -178,17 +188,17 @@ impl Heap {
     }
 
     fn region(&mut self) -> Result<&mut Region> {
-        match &mut self.0 {
+        match &mut self.home {
             Home::Region(region) => Ok(region),
             Home::Snapshot(_) => {
-                Err(Error::new(ErrorKind::Invalid, "a snapshot cannot change: branch from it"))
+                Err(Error::new(ErrorKind::ReadOnly, "a snapshot cannot change: branch from it"))
             }
         }
     }
 
     #[inline]
     fn bytes(&self) -> &[u8] {
-        match &self.0 {
+        match &self.home {
             Home::Region(region) => region,
             Home::Snapshot(snapshot) => snapshot,
         }

@@ -6,7 +6,7 @@ use std::fmt::Write;
 use super::space::GRAIN;
 use super::{Heap, Result};
 
-/// A type that a [`Heap`] can hold: an integer of up to 64 bits, a float, a handle, an array of those,
+/// A type that a [`Heap`] can hold: an integer of 8, 16, 32 or 64 bits (not `usize`), a float, a handle, an array of those,
 /// or a struct from [`stored!`](crate::stored).
 ///
 /// # Safety
@@ -140,9 +140,11 @@ unsafe impl<T: Stored, const N: usize> Stored for [T; N] {
     }
 }
 
-/// Declares a struct that a [`Heap`] can hold. It is `Copy`, and its fields are [`Stored`].
+/// Declares a struct that a [`Heap`] can hold. It has named fields that are [`Stored`], and no parameters.
+/// The macro derives `Clone` and `Copy`.
 ///
-/// Its name and its fields' names and types are its type in a heap.
+/// Its name and its fields' names and types are its type in a heap. To change those, keep the old struct in
+/// a module of its own for as long as there are heaps to convert.
 ///
 /// ```
 /// use pagewell::persistent::{Text, Vector};
@@ -167,6 +169,12 @@ unsafe impl<T: Stored, const N: usize> Stored for [T; N] {
 ///
 /// ```compile_fail,E0277
 /// pagewell::stored! { struct Flag { is_set: bool } }
+/// ```
+///
+/// ```compile_fail,E0308
+/// pagewell::stored! { #[cfg(any())] struct Decoy { field: u64 } }
+/// #[derive(Clone, Copy)]
+/// struct Decoy { field: &'static u64 }
 /// ```
 #[macro_export]
 macro_rules! stored {
@@ -200,7 +208,9 @@ macro_rules! stored {
 
                 fn add_handles(&self, garbage: &mut __persistent::Garbage) {
                     let Self { $($field),+ } = *self;
-                    $(<$type as __persistent::Stored>::add_handles(&$field, garbage);)+
+                    // An attribute may have put another struct in this one's place.
+                    $(let $field: $type = $field;)+
+                    $(__persistent::Stored::add_handles(&$field, garbage);)+
                 }
             }
         };

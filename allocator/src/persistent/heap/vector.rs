@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use super::space::{GRAIN, rounded};
-use super::{Description, Error, ErrorKind, Garbage, Heap, Result, STAMP, Stored, damage};
+use super::{Description, Error, ErrorKind, Garbage, Heap, Result, Stored, damage};
 
 /// A handle has the offset of its header in so many bits, below its stamp.
 const OFFSET_BITS: u32 = 40;
@@ -54,9 +54,8 @@ impl<T: Stored> Vector<T> {
 
     /// An empty one.
     pub fn new(heap: &mut Heap) -> Result<Self> {
-        let stamp = heap.read::<u64>(STAMP)? % (u64::MAX >> OFFSET_BITS) + 1;
-        heap.write(STAMP, stamp)?;
-        let handle = (stamp << OFFSET_BITS) | (heap.allocate(HEADER_BYTES)? / GRAIN);
+        heap.stamp = heap.stamp % (u64::MAX >> OFFSET_BITS) + 1;
+        let handle = (heap.stamp << OFFSET_BITS) | (heap.allocate(HEADER_BYTES)? / GRAIN);
         heap.set_header(handle, Header { offset: 0, used: 0, bytes: 0 }).map(|()| Self::of(handle))
     }
 
@@ -71,6 +70,16 @@ impl<T: Stored> Vector<T> {
     pub fn as_slice(self, heap: &Heap) -> Result<&[T]> {
         let header = heap.header(self.handle)?;
         heap.slice(header.offset, header.used)
+    }
+
+    /// How many elements it has.
+    pub fn len(self, heap: &Heap) -> Result<usize> {
+        self.as_slice(heap).map(<[T]>::len)
+    }
+
+    /// Whether it has none.
+    pub fn is_empty(self, heap: &Heap) -> Result<bool> {
+        self.len(heap).map(|length| length == 0)
     }
 
     /// Its elements, to be changed.
