@@ -98,6 +98,7 @@ impl Engine {
             self.share.account.add(Counter::ReadBytes, span.bytes());
             self.observer.tally(set).read_bytes += span.bytes() as u64;
             self.arrive(*id, 0);
+            self.keep_disk_busy();
         }
         !done.is_empty()
     }
