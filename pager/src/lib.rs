@@ -19,6 +19,7 @@ mod mappings;
 pub mod observe;
 mod origin;
 mod pager;
+mod persist;
 mod policy;
 mod pool;
 mod region;

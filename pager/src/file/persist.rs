@@ -1,7 +1,8 @@
 //! Finds what has changed in memory that was filled from an origin.
 //!
 //! A sealed chunk is a private mapping of a file that has the origin's contents. So what has been written
-//! is what pagemap shows as anonymous. One of zeros stays a shared hole until it is touched. A chunk that has had to leave since counts as changed altogether.
+//! is what pagemap shows as anonymous. A chunk that has had to leave since counts as changed altogether.
+//! In a program that cannot be stopped chunks stay shared, and only untouched holes are sealed.
 #![allow(unsafe_code)]
 
 use std::time::Instant;
@@ -9,6 +10,7 @@ use std::time::Instant;
 use pagewell_store::{CHUNK_BYTES, CHUNK_PAGES, PageMask};
 
 use super::Engine;
+use super::files::FileId;
 use super::homes::Home;
 use crate::origin::{Changes, Order, Task};
 use crate::sys::layout::Layout;
@@ -82,28 +84,34 @@ impl Engine {
         chunks.chunks(SEALING_CHUNKS).for_each(|chunks| self.seal_some(chunks, can_stop));
     }
 
+    /// Puts what has been written to a private chunk into its file, or it would be a change for good.
+    /// Returns whether there was any, and it could.
+    fn write_back(&mut self, chunk: Chunk, file: FileId) -> bool {
+        let is_due = self.survey(chunk).is_none_or(|seen| !seen.anonymous.is_empty())
+            && !self.homes.files.is_frozen(file)
+            && self.homes.files.measure().is_ok()
+            && self.homes.files.room_bytes() >= CHUNK_BYTES;
+        // SAFETY: a region is readable, and nothing changes it.
+        is_due && unsafe { self.write_out(chunk, file, true) }.is_ok()
+    }
+
     fn seal_some(&mut self, chunks: &[Chunk], can_stop: bool) {
         let (mut due, now) = (Vec::new(), Instant::now());
         for &chunk in chunks {
             let home = self.homes.of(chunk);
             let Some(file) = home.file() else { continue };
-            if let Home::Shared(_) = home {
-                if self.is_untouched(chunk) {
-                    self.homes.seal(chunk, home);
-                    continue;
-                } else if !can_stop {
+            let is_due = match home {
+                Home::Shared(_) if can_stop => true,
+                Home::Shared(_) if !self.is_untouched(chunk) => {
                     self.homes.unseal(chunk);
                     continue;
                 }
-            } else {
-                let is_clean = self.survey(chunk).is_some_and(|seen| seen.anonymous.is_empty());
-                // Copies that have been written go into the file, or they would be changes for good.
-                // SAFETY: a region is readable, and nothing changes it.
-                let write_out = || unsafe { self.write_out(chunk, file, true) }.is_ok();
-                if is_clean || self.homes.files.is_frozen(file) || !write_out() {
-                    self.homes.seal(chunk, Home::Private(file));
-                    continue;
-                }
+                Home::Shared(_) => false,
+                _ => self.write_back(chunk, file),
+            };
+            if !is_due {
+                self.homes.seal(chunk, home);
+                continue;
             }
             // What is mapped now stays in the page cache, and has to be counted.
             self.look(chunk, now);

@@ -10,8 +10,9 @@ use super::error::{Error, ErrorKind, Result};
 use super::index::{Index, Slot};
 use super::lock::Lock;
 use super::pack::{self, Entry};
-use super::recipe::{NODE_BYTES, Reader, Recipe};
+use super::recipe::{Reader, Recipe};
 use super::record::Kind;
+use super::size::NODE_BYTES;
 
 const NOBODY: u32 = 0;
 const SEVERAL: u32 = u32::MAX;

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::Store;
 use super::error::Result;
-use super::recipe::{FANOUT, Reader, Recipe, span};
+use super::recipe::{Reader, Recipe, span};
+use super::size::FANOUT;
 use crate::CHUNK_BYTES;
 
 struct Comparison {

@@ -136,6 +136,17 @@ impl Folder {
 
     /// Makes the parts of the store, unless they are there. Call it before a change.
     pub fn prepare(&self) -> Result<()> {
+        // Only after the packs have been listed is a missing folder more than a store that is being made.
+        if !self.root.join(NAMES).exists()
+            && !self.list(PACKS)?.is_empty()
+            && !self.root.join(NAMES).exists()
+        {
+            let message = format!(
+                "{:?} has lost its folder {NAMES:?}: restore that, or make it to give all up",
+                self.root
+            );
+            return Err(Error::new(ErrorKind::Damaged, message));
+        }
         if !self.is_prepared.load(Relaxed) {
             // A folder with parts and no marker would not be a store.
             if !self.root.join(DRAFTS).exists() {
@@ -167,13 +178,14 @@ impl Folder {
 
     fn make_folder(&self, path: &Path) -> Result<()> {
         let made = self.take(Step::MakeFolder(path), || DirBuilder::new().mode(0o700).create(path));
+        ignoring(AlreadyExists, made).doing("created", path)?;
         let open = || {
             File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(path)
         };
-        let made = made.and_then(|()| {
-            if path.parent() == Some(&self.root) { self.hand_over(&open()?) } else { Ok(()) }
-        });
-        ignoring(AlreadyExists, made).doing("created", path)
+        match (path.parent() == Some(&self.root)).then(open) {
+            Some(Ok(part)) => self.hand_over(&part).doing("created", path),
+            _ => Ok(()),
+        }
     }
 
     #[cfg_attr(not(test), expect(unused_variables))]

@@ -35,13 +35,6 @@ impl Store {
     pub fn gc(&self) -> Result<Reclaimed> {
         let folder = &*self.folder;
         let _blocks = Lock::for_gc(folder)?;
-        if !folder.root().join(NAMES).exists() && !pack::list(folder)?.is_empty() {
-            let message = format!(
-                "{:?} has lost its folder {NAMES:?}: restore that, or make it to give all up",
-                self.path()
-            );
-            return Err(Error::new(ErrorKind::Damaged, message));
-        }
         folder.prepare()?;
         let before = folder.bytes()?;
         folder.files(DRAFTS, ID_DIGITS)?.iter().try_for_each(|path| folder.remove(path))?;

@@ -23,6 +23,7 @@ mod parallel;
 mod recipe;
 mod record;
 mod run;
+mod size;
 #[cfg(test)]
 mod tests;
 mod verify;
@@ -37,8 +38,9 @@ pub use error::{Error, ErrorKind, Result};
 use folder::Folder;
 pub use gc::Reclaimed;
 pub use names::{Claim, Pin, check_name};
-pub use recipe::{BlockSize, MOST_BYTES, Reader, Recipe};
+pub use recipe::{MOST_BYTES, Reader, Recipe};
 pub use record::{Kind, MOST_NAME_BYTES};
+pub use size::BlockSize;
 pub use verify::Verdict;
 pub use writer::{Edit, Transaction};
 

@@ -8,7 +8,7 @@ use super::buffer::{ALIGN, Buffer};
 use super::digest::{Digest, take};
 use super::error::{Context, Result};
 use super::folder::{Draft, Folder, ID_DIGITS, PACKS, bypass_cache, is_hexadecimal};
-use super::recipe::{BlockSize, NODE_BYTES};
+use super::size::{BlockSize, NODE_BYTES};
 use crate::CHUNK_BYTES;
 
 pub const ENTRY_BYTES: usize = 48;
@@ -81,6 +81,10 @@ pub struct Segment {
 impl Segment {
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     pub fn fits(&self, block_bytes: usize) -> bool {

@@ -9,6 +9,13 @@ use super::error::{Error, ErrorKind, Result};
 /// Each processor has two, so that one computes while the other waits for the disk.
 const MOST_THREADS: usize = 32;
 
+/// How many threads share a piece of work.
+pub fn threads() -> usize {
+    rustix::thread::sched_getaffinity(None)
+        .map_or(2, |allowed| 2 * allowed.count() as usize)
+        .min(MOST_THREADS)
+}
+
 /// Does `work` for each of `jobs`, and lets `consume` take the results in order, on this thread.
 ///
 /// Each thread has a state for its work. They are returned with the result of `consume`.
@@ -24,8 +31,7 @@ pub fn in_order<Job: Send, State: Default + Send, Done: Send, T>(
         let result = consume(&mut first.into_iter().map(|job| work(&mut state, job?)))?;
         return Ok((result, vec![state]));
     }
-    let threads =
-        thread::available_parallelism().map_or(2, |count| 2 * count.get()).min(MOST_THREADS);
+    let threads = threads();
     let (jobs, work) = (&Mutex::new(first.into_iter().chain(jobs)), &work);
     thread::scope(|scope| {
         let (announce, announced) = mpsc::sync_channel(2 * threads);

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use super::digest::{DIGEST_BYTES, Digest, take};
 use super::error::{Context, Error, ErrorKind, Result};
-use super::recipe::{BlockSize, MOST_BYTES, Recipe};
+use super::recipe::{MOST_BYTES, Recipe};
+use super::size::BlockSize;
 
 /// The longest name.
 pub const MOST_NAME_BYTES: usize = 1024;

@@ -5,6 +5,7 @@ use std::io;
 use std::iter::Peekable;
 use std::ops::Range;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Store;
 use super::blocks::lock;
@@ -16,13 +17,14 @@ use super::folder::INDEX;
 use super::lock::Lock;
 use super::names::{Claim, Pin};
 use super::pack::{Pack, Segment};
-use super::parallel::in_order;
-use super::recipe::{FANOUT, MOST_BYTES, Reader, Recipe, span};
+use super::parallel::{in_order, threads};
+use super::recipe::{MOST_BYTES, Reader, Recipe, span};
 use super::record::Kind;
+use super::size::FANOUT;
 use crate::CHUNK_BYTES;
 use crate::spill::usable_bytes;
 
-/// A commit of more than this stops this far from where the pager takes a disk to be full. The memory
+/// A commit that stores more than this stops this far from where the pager takes a disk to be full. The memory
 /// that it reads may have to be paged to the same disk.
 const PAGING_ROOM_BYTES: u64 = 16 << 20;
 
@@ -34,6 +36,8 @@ pub struct Transaction<'a> {
     packs: Mutex<Vec<Pack<'a>>>,
     /// The blocks that have been taken on, and are not in the index yet.
     pending: Mutex<HashSet<Digest>>,
+    /// What has been stored, if it comes from memory that may be paged.
+    paged_bytes: Option<AtomicU64>,
     _blocks: Lock,
 }
 
@@ -66,6 +70,7 @@ impl Store {
             reader: self.reader()?,
             packs: Mutex::default(),
             pending: Mutex::default(),
+            paged_bytes: None,
             _blocks: blocks,
         })
     }
@@ -88,13 +93,8 @@ impl Transaction<'_> {
                 .map(|start| Ok(start..range.end.min(start + CHUNK_BYTES)))
         });
         let total_bytes: u64 = changed.iter().map(|range| range.len() as u64).sum();
-        let path = self.store.path();
+        self.paged_bytes = Some(AtomicU64::new(0));
         let store = |hand: &mut Hand, _: &mut Buffer, part: Range<usize>| {
-            if total_bytes > PAGING_ROOM_BYTES
-                && usable_bytes(path).is_ok_and(|usable| usable < PAGING_ROOM_BYTES)
-            {
-                return Err(io::ErrorKind::StorageFull).doing("written", path);
-            }
             self.store_part(edit, hand, part.start as u64, &memory[part])
         };
         self.write(edit, parts, store, Some(total_bytes), || bytes)
@@ -189,6 +189,15 @@ impl Transaction<'_> {
     fn flush(&self, segment: &mut Segment) -> Result<()> {
         if segment.is_empty() {
             return Ok(());
+        }
+        let (path, bytes) = (self.store.path(), segment.bytes() as u64);
+        let is_large =
+            |stored: &AtomicU64| stored.fetch_add(bytes, Relaxed) + bytes > PAGING_ROOM_BYTES;
+        // Each thread may have a write on its way.
+        let is_short = |usable| usable < PAGING_ROOM_BYTES + (threads() * CHUNK_BYTES) as u64;
+        if self.paged_bytes.as_ref().is_some_and(is_large) && usable_bytes(path).is_ok_and(is_short)
+        {
+            return Err(io::ErrorKind::StorageFull).doing("written", path);
         }
         let idle = lock(&self.packs).pop();
         let mut pack = idle.map_or_else(|| Pack::begin(&self.store.folder), Ok)?;

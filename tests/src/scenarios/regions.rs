@@ -300,6 +300,10 @@ fn crowded() {
         assert_eq!(region.commit().unwrap_err().kind(), ErrorKind::Full);
         check(words(&region), seed);
     }
+    // What takes no space is not refused.
+    let mut zeros = store.create_region("zeros", 40 * MIB).unwrap();
+    zeros.chunks_mut(MIB).for_each(|part| part[0] = 1);
+    zeros.commit().unwrap();
     file.set_len(0).unwrap();
     region.commit().unwrap();
     assert!(store.verify().unwrap().checked_bytes > 140 * MIB as u64);

@@ -209,7 +209,7 @@ macro_rules! stored {
                 fn add_handles(&self, garbage: &mut __persistent::Garbage) {
                     let Self { $($field),+ } = *self;
                     // An attribute may have put another struct in this one's place.
-                    $(let $field: $type = $field;)+
+                    $(let _: *const $type = &raw const $field;)+
                     $(__persistent::Stored::add_handles(&$field, garbage);)+
                 }
             }

@@ -174,5 +174,6 @@ fn gc_takes_only_what_is_ours_and_nothing_if_the_names_are_lost() {
     store.gc().unwrap();
     assert!(notes.iter().all(|path| path.exists()));
     fs::remove_dir_all(store.path().join("names")).unwrap();
+    assert_eq!(put(&store, "new", &[1]).unwrap_err().kind(), ErrorKind::Damaged);
     assert_eq!(Store::open(store.path()).unwrap().gc().unwrap_err().kind(), ErrorKind::Damaged);
 }
