@@ -19,6 +19,8 @@ use crate::disk::Baseline;
 use crate::outcome::{Outcome, Spread, Unit};
 use crate::workload::Storing;
 
+/// The buffers of the baselines count against a worker's budget too.
+const LEAST_BUDGET_BYTES: u64 = 96 << 20;
 const EDITS: usize = 16;
 const EDITED_BYTES: usize = 256 << 20;
 /// A hundredth of a region is changed in this many clusters.
@@ -46,7 +48,7 @@ impl Storing {
 
     /// A mapped file has all of its pages in memory, so the region that is held against one has too.
     pub fn budget_bytes(self, budget_bytes: u64, data_bytes: u64) -> u64 {
-        if self == Self::Snapshot { data_bytes * 2 } else { budget_bytes }
+        if self == Self::Snapshot { data_bytes * 2 } else { budget_bytes.max(LEAST_BUDGET_BYTES) }
     }
 
     /// Runs `worker`, which calls [`Storing::serve`].

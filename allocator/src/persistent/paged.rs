@@ -11,7 +11,7 @@ use pagewell_store::content::{Error, ErrorKind, Reader, Recipe, Result, Store};
 
 use crate::heap::Heap;
 use crate::set::ALL_SETS;
-use crate::start::{heap, start_under_any_allocator};
+use crate::start::{heap, reserved_heap, start_under_any_allocator};
 use crate::thread::Books;
 
 /// From this many bytes on, pages are discarded rather than overwritten with zeros.
@@ -80,6 +80,13 @@ fn with_heap<T>(work: impl FnOnce(&Heap) -> T) -> T {
     work(heap())
 }
 
+/// Has stores keep to the budget, if there is one yet.
+pub fn fit_budget() {
+    if let Some(bytes) = reserved_heap().and_then(|heap| heap.pager.budget_bytes()) {
+        pagewell_store::content::fit_budget(bytes);
+    }
+}
+
 fn no_addresses(bytes: usize) -> Error {
     let message = format!(
         "there are no addresses for {bytes} bytes: a process has 16 TiB for its heap and regions, or half of `ulimit -v`"
@@ -98,6 +105,7 @@ impl Paged {
     /// Memory with the contents of a pinned recipe.
     pub fn open(store: &Store, name: &str, recipe: &Recipe) -> Result<Self> {
         start_under_any_allocator();
+        fit_budget();
         let bytes = recipe.bytes as usize;
         let set = with_heap(|heap| heap.join_set(SetId::DECLARED, 1)).ok_or_else(|| {
             let message = format!(

@@ -28,14 +28,19 @@ use super::{Listing, Reclaimed, Region, Result, Snapshot, Verdict};
 pub struct Store(content::Store);
 
 impl Store {
+    fn new(store: content::Store) -> Self {
+        super::paged::fit_budget();
+        Self(store)
+    }
+
     /// Opens a store, and makes it first if the folder is missing or empty.
     pub fn open_or_create(path: impl AsRef<Path>) -> Result<Self> {
-        content::Store::create(path.as_ref()).map(Self)
+        content::Store::create(path.as_ref()).map(Self::new)
     }
 
     /// Opens a store that exists. Reading one needs no right to write.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        content::Store::open(path.as_ref()).map(Self)
+        content::Store::open(path.as_ref()).map(Self::new)
     }
 
     /// Sets the block size of what is created or imported through this handle: a power of two from 16 KiB

@@ -20,6 +20,8 @@ use crate::sys::thread::{Threads, processors};
 
 /// Each processor has three, so that one computes while the others wait for the disk.
 const MOST_LOADERS: usize = 32;
+/// Each may keep a buffer of 2 MiB, and there is at most one for this much of the budget.
+const BUDGET_BYTES_PER_LOADER: usize = 16 << 20;
 
 struct Load {
     run: RunId,
@@ -51,12 +53,14 @@ fn perform(Load { run, frame, origin, offset, key }: Load) -> Loaded {
 
 impl Loaders {
     /// Call it on one of the pager's threads, whose descriptors they share.
-    pub fn start(threads: Threads) -> io::Result<Self> {
+    pub fn start(threads: Threads, budget_bytes: usize) -> io::Result<Self> {
         let workers = Workers::new()?;
         let spawn =
             || threads.spawn(c"pagewell-loader", workers.worker(identity::follow_program, perform));
         spawn()?;
-        let _ = (1..(3 * processors()).min(MOST_LOADERS)).try_for_each(|_| spawn());
+        let count =
+            (3 * processors()).min(MOST_LOADERS).min(budget_bytes / BUDGET_BYTES_PER_LOADER);
+        let _ = (1..count).try_for_each(|_| spawn());
         Ok(Self { workers, pending: 0 })
     }
 

@@ -38,7 +38,7 @@ impl Engine {
 
     fn bind(&mut self, set: SetId, span: Span, origin: &dyn Origin) -> bool {
         if self.kernel.loaders.is_none() {
-            self.kernel.loaders = Loaders::start(self.threads).ok();
+            self.kernel.loaders = Loaders::start(self.threads, self.share.budget_bytes()).ok();
         }
         // Zeros that are in memory would hide the origin.
         let clear = |engine: &mut Self, chunk: Chunk| {
@@ -58,8 +58,9 @@ impl Engine {
             // The parent's descriptors never existed here.
             std::mem::forget(std::mem::replace(&mut binding.origin, own));
         }
-        self.kernel.loaders =
-            (!self.bindings.is_empty()).then(|| Loaders::start(self.threads)).transpose()?;
+        self.kernel.loaders = (!self.bindings.is_empty())
+            .then(|| Loaders::start(self.threads, self.share.budget_bytes()))
+            .transpose()?;
         Ok(())
     }
 

@@ -38,6 +38,7 @@ pub use error::{Error, ErrorKind, Result};
 use folder::Folder;
 pub use gc::Reclaimed;
 pub use names::{Claim, Pin, check_name};
+pub use parallel::fit_budget;
 pub use recipe::{MOST_BYTES, Reader, Recipe};
 pub use record::{Kind, MOST_NAME_BYTES};
 pub use size::BlockSize;

@@ -1,5 +1,6 @@
 //! Work on all processors, with results in order.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, mpsc};
 use std::thread;
 
@@ -9,11 +10,22 @@ use super::error::{Error, ErrorKind, Result};
 /// Each processor has two, so that one computes while the other waits for the disk.
 const MOST_THREADS: usize = 32;
 
+/// A thread has up to 4 MiB of buffers, and there is at most one for this much of a budget.
+const BUDGET_BYTES_PER_THREAD: u64 = 16 << 20;
+
+static ALLOWED_THREADS: AtomicUsize = AtomicUsize::new(MOST_THREADS);
+
+/// Keeps the buffers of all later work on stores to a quarter of the process's budget.
+pub fn fit_budget(bytes: u64) {
+    ALLOWED_THREADS
+        .store(((bytes / BUDGET_BYTES_PER_THREAD) as usize).clamp(1, MOST_THREADS), Relaxed);
+}
+
 /// How many threads share a piece of work.
 pub fn threads() -> usize {
-    rustix::thread::sched_getaffinity(None)
-        .map_or(2, |allowed| 2 * allowed.count() as usize)
-        .min(MOST_THREADS)
+    let wanted =
+        rustix::thread::sched_getaffinity(None).map_or(2, |allowed| 2 * allowed.count() as usize);
+    wanted.min(ALLOWED_THREADS.load(Relaxed))
 }
 
 /// Does `work` for each of `jobs`, and lets `consume` take the results in order, on this thread.

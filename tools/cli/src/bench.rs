@@ -20,7 +20,7 @@ const AMPLE_BUDGET_BYTES: u64 = 4 << 30;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The budget is 256M unless it is set. The programs that are meant to fit always get 4G. The spill folder needs room for four times the data.\n\
+    after_help = "The budget is 256M unless it is set. The programs that are meant to fit always get 4G, and stores at least 96M. The spill folder needs room for four times the data.\n\
     A ratio is the workload's figure over the baseline's: higher is better for rates, and lower for all else. \"its peak\" is the baseline's, and the traffic is that of one round.\n\
     beyond-ram takes three quarters of the available memory, and one and a half times the machine's memory on disk."
 )]
