@@ -101,6 +101,13 @@ impl State {
     }
 }
 
+/// Does `work` with no fork under way, and with allocations that are not paged.
+pub(crate) fn with_heap<T>(work: impl FnOnce(&Heap) -> T) -> T {
+    let _books = Books::enter();
+    let _no_fork = ALL_SETS.read().unwrap_or_else(PoisonError::into_inner);
+    work(heap())
+}
+
 fn reserve_pinned(heap: &Heap, bytes: usize) -> Result<(), SetError> {
     let most = heap.pager.budget_bytes().map_or(usize::MAX, |budget| budget as usize / 2);
     let add = |pinned: usize| pinned.checked_add(bytes).filter(|&sum| sum <= most);
@@ -117,9 +124,7 @@ impl Set {
     }
 
     fn change<T>(&self, change: impl FnOnce(&Heap, &mut State) -> T) -> T {
-        let _books = Books::enter();
-        let _no_fork = ALL_SETS.read().unwrap_or_else(PoisonError::into_inner);
-        change(heap(), &mut lock(&self.0.state))
+        with_heap(|heap| change(heap, &mut lock(&self.0.state)))
     }
 
     fn declare(&self, heap: &Heap, attributes: &mut Attributes) {

@@ -16,6 +16,11 @@ pub type Work = Box<dyn FnOnce() + Send>;
 /// Starts a named, detached thread.
 pub type Spawn<'a> = &'a dyn Fn(&'static CStr, Work) -> io::Result<()>;
 
+/// How many processors this thread may run on.
+pub fn processors() -> usize {
+    rustix::thread::sched_getaffinity(None).map_or(1, |allowed| allowed.count() as usize)
+}
+
 struct Queues<Job, Done> {
     waiting: VecDeque<Job>,
     done: Vec<Done>,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::{OnceLock, PoisonError};
+use std::sync::OnceLock;
 
 use pagewell_pager::{
     Attributes, CHUNK_BYTES, Memory, Origin, PAGE_BYTES, Page, SetId, Span, is_zero,
@@ -10,9 +10,8 @@ use pagewell_pager::{
 use pagewell_store::content::{Error, ErrorKind, Reader, Recipe, Result, Store};
 
 use crate::heap::Heap;
-use crate::set::ALL_SETS;
+use crate::set::with_heap;
 use crate::start::{heap, reserved_heap, start_under_any_allocator};
-use crate::thread::Books;
 
 /// From this many bytes on, pages are discarded rather than overwritten with zeros.
 const DISCARDING_BYTES: usize = 1 << 20;
@@ -71,13 +70,6 @@ pub struct Paged {
     set: SetId,
     memory: Memory,
     bytes: usize,
-}
-
-/// Does `work` with no fork under way, and with allocations that are not paged.
-fn with_heap<T>(work: impl FnOnce(&Heap) -> T) -> T {
-    let _books = Books::enter();
-    let _no_fork = ALL_SETS.read().unwrap_or_else(PoisonError::into_inner);
-    work(heap())
 }
 
 /// Has stores keep to the budget, if there is one yet.

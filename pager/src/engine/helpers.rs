@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::SeqCst;
 
-use pagewell_store::workers::{Work, Workers};
+use pagewell_store::workers::{Work, Workers, processors};
 use pagewell_store::{CHUNK_PAGES, Fingerprint, FingerprintKey, PAGE_BYTES};
 use rustix::event::{PollFd, PollFlags, poll};
 
@@ -18,7 +18,6 @@ use crate::link::Vitals;
 use crate::policy::RunId;
 use crate::sys::identity;
 use crate::sys::memory::Memory;
-use crate::sys::thread::processors;
 use crate::sys::uffd::Uffd;
 
 /// With fewer pages on their way, waking a helper takes longer than the work.

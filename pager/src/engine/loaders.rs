@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use pagewell_store::workers::Workers;
+use pagewell_store::workers::{Workers, processors};
 use pagewell_store::{Fingerprint, FingerprintKey, PAGE_BYTES, is_zero};
 use rustix::event::{PollFd, PollFlags, poll};
 
@@ -16,7 +16,7 @@ use crate::policy::RunId;
 use crate::sys::identity;
 use crate::sys::memory::Memory;
 use crate::sys::report::fatal;
-use crate::sys::thread::{Threads, processors};
+use crate::sys::thread::Threads;
 
 /// Each processor has three, so that one computes while the others wait for the disk.
 const MOST_LOADERS: usize = 32;

@@ -177,11 +177,6 @@ extern "C" fn run(start: *mut c_void) -> c_int {
     0
 }
 
-/// How many processors this thread may run on.
-pub fn processors() -> usize {
-    rustix::thread::sched_getaffinity(None).map_or(1, |allowed| allowed.count() as usize)
-}
-
 /// The clock that counts the processor time of a thread of this process.
 pub fn processor_clock(thread: Pid) -> libc::clockid_t {
     const SCHEDULER_CLOCK_OF_THREAD: libc::clockid_t = 6;

@@ -1,6 +1,7 @@
 //! Reads blocks by their digests, and verifies them.
 
 use std::cell::Cell;
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::ErrorKind::NotFound;
 use std::os::unix::fs::FileExt;
@@ -167,20 +168,23 @@ impl Blocks {
         Ok(())
     }
 
-    /// Shows each of `entries` that is whole, with its block and its stored form.
-    pub fn check<T: Copy>(
+    /// Shows each of `entries` that is whole, with its block and its stored form. Returns the digests of the others.
+    pub fn check(
         &self,
-        entries: &mut [(T, Entry)],
-        mut show: impl FnMut(T, &[u8], &[u8]) -> Result<()>,
-    ) -> Result<()> {
-        let mut block = Vec::new();
-        self.fetch(entries, |tag, entry, stored, decoder| {
+        entries: &[Entry],
+        mut show: impl FnMut(&Entry, &[u8], &[u8]) -> Result<()>,
+    ) -> Result<HashSet<Digest>> {
+        let mut damaged: HashSet<_> = entries.iter().map(|entry| entry.digest).collect();
+        let (mut entries, mut block) =
+            (Vec::from_iter(entries.iter().map(|&entry| ((), entry))), Vec::new());
+        self.fetch(&mut entries, |(), entry, stored, decoder| {
             block.resize(entry.block_bytes(), 0);
             if decoder.verify(stored, &mut block, entry.digest) {
-                show(tag, &block, stored)
-            } else {
-                Ok(())
+                damaged.remove(&entry.digest);
+                show(entry, &block, stored)?;
             }
-        })
+            Ok(())
+        })?;
+        Ok(damaged)
     }
 }

@@ -86,17 +86,17 @@ impl Census {
         let can_be = |entry: &Entry| {
             entry.block_bytes() == bytes && self.packs.binary_search(&entry.pack).is_ok()
         };
-        let mut found: Vec<_> =
-            self.index.find(digest).filter(|(_, entry)| can_be(entry)).collect();
+        let found: Vec<_> = self.index.find(digest).filter(|(_, entry)| can_be(entry)).collect();
         let is_settled = |slot: &Slot| found.len() == 1 || self.holder(*slot) != NOBODY;
-        let mut chosen = found.iter().map(|(slot, _)| *slot).find(is_settled);
-        if chosen.is_none() {
-            self.reader.blocks.check(&mut found, |slot, _, _| {
-                chosen.get_or_insert(slot);
-                Ok(())
-            })?;
+        if let Some(&settled) = found.iter().find(|(slot, _)| is_settled(slot)) {
+            return Ok(Some(settled));
         }
-        Ok(found.into_iter().find(|(slot, _)| chosen == Some(*slot)))
+        let (entries, mut whole) = (Vec::from_iter(found.iter().map(|&(_, entry)| entry)), None);
+        self.reader.blocks.check(&entries, |&entry, _, _| {
+            whole.get_or_insert(entry);
+            Ok(())
+        })?;
+        Ok(found.into_iter().find(|&(_, entry)| whole == Some(entry)))
     }
 
     fn visit(&mut self, holder: u32, recipe: &Recipe, digest: Digest, height: u32) -> Result<()> {

@@ -246,12 +246,10 @@ impl Folder {
             .doing("removed", path)
     }
 
-    /// Gives a file another name, unless that is taken. Returns whether it was free.
-    pub fn link(&self, from: &Path, to: &Path) -> Result<bool> {
-        match self.take(Step::Link(from, to), || fs::hard_link(from, to)) {
-            Err(error) if error.kind() == AlreadyExists => Ok(false),
-            linked => linked.map(|()| true).doing("created", to),
-        }
+    /// Gives a file another name, unless that is taken.
+    pub fn link(&self, from: &Path, to: &Path) -> Result<()> {
+        ignoring(AlreadyExists, self.take(Step::Link(from, to), || fs::hard_link(from, to)))
+            .doing("created", to)
     }
 
     pub fn draft(&self) -> Result<Draft<'_>> {

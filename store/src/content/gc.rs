@@ -176,14 +176,11 @@ struct Mover<'a> {
 
 impl Mover<'_> {
     fn copy(&mut self, batch: &[Entry]) -> Result<()> {
-        let mut damaged: HashSet<_> = batch.iter().map(|entry| entry.digest).collect();
-        let mut entries: Vec<_> = batch.iter().map(|entry| (entry.digest, *entry)).collect();
-        self.census.reader.blocks.check(&mut entries, |digest, block, stored| {
-            damaged.remove(&digest);
+        let damaged = self.census.reader.blocks.check(batch, |entry, block, stored| {
             if !self.segment.fits(block.len()) {
                 self.flush()?;
             }
-            self.segment.add(digest, block, |room| {
+            self.segment.add(entry.digest, block, |room| {
                 (stored.len() < block.len())
                     .then(|| room[..stored.len()].copy_from_slice(stored))?;
                 Some(stored.len())

@@ -6,6 +6,7 @@ use std::thread;
 
 use super::blocks::lock;
 use super::error::{Error, ErrorKind, Result};
+use crate::workers::processors;
 
 /// Each processor has two, so that one computes while the other waits for the disk.
 const MOST_THREADS: usize = 32;
@@ -23,9 +24,7 @@ pub fn fit_budget(bytes: u64) {
 
 /// How many threads share a piece of work.
 pub fn threads() -> usize {
-    let wanted =
-        rustix::thread::sched_getaffinity(None).map_or(2, |allowed| 2 * allowed.count() as usize);
-    wanted.min(ALLOWED_THREADS.load(Relaxed))
+    (2 * processors()).min(ALLOWED_THREADS.load(Relaxed))
 }
 
 /// Does `work` for each of `jobs`, and lets `consume` take the results in order, on this thread.

@@ -85,16 +85,11 @@ impl Store {
         let (total_bytes, mut checked_bytes) =
             (holdings.values().map(|holding| holding.bytes).sum(), 0);
         let check = |_: &mut (), batch: &[Entry]| {
-            let mut damaged: Vec<_> = batch.iter().map(|entry| entry.digest).collect();
-            let mut entries: Vec<_> = batch.iter().map(|entry| (entry.digest, *entry)).collect();
-            census.reader.blocks.check(&mut entries, |whole, _, _| {
-                damaged.retain(|&digest| digest != whole);
-                Ok(())
-            })?;
+            let damaged = census.reader.blocks.check(batch, |_, _, _| Ok(()))?;
             Ok((batch.iter().map(|entry| u64::from(entry.stored_bytes)).sum::<u64>(), damaged))
         };
         census.gather(&holdings, |entries| {
-            let count = |batches: &mut dyn Iterator<Item = Result<(u64, Vec<Digest>)>>| {
+            let count = |batches: &mut dyn Iterator<Item = Result<(u64, HashSet<Digest>)>>| {
                 for batch in batches {
                     let (bytes, damaged) = batch?;
                     lost.extend(damaged);
