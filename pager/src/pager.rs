@@ -16,6 +16,7 @@ use crate::link::{Link, machine_pages};
 use crate::mailbox::{Reply, Request};
 use crate::observe::journal::Journal;
 use crate::policy::{Attributes, SetId};
+use crate::share::Host;
 use crate::stats::Stats;
 use crate::sys::memory::{Advice, Memory};
 use crate::sys::report::warn;
@@ -84,6 +85,7 @@ impl Pager {
         let ledger = ledger.map_or_else(Ledger::private, Ok).inspect_err(|_| self.turn_off())?;
         let setup = self.setup.get_or_init(|| Setup::new(config, ledger, threads));
         keeper::start(&self.link, setup, None).inspect_err(|_| self.turn_off())?;
+        Host::announce(&setup.ledger, setup.config.budget_bytes);
         self.is_paging.store(true, Release);
         Ok(())
     }

@@ -15,7 +15,7 @@ use rustix::process::{Pid, Resource, geteuid, getrlimit, test_kill_process};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 /// Processes with another layout of the books never meet, since it is a part of the name.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 const FOLDER: &str = "/dev/shm";
 const PREFIX: &str = "pagewell-ledger-";
 pub const MARK_ENDING: &str = "warned";

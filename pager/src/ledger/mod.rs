@@ -17,6 +17,7 @@ use rustix::mm::{self, MapFlags, ProtFlags};
 
 use crate::stats::Stats;
 use crate::sys::environment::variable;
+use crate::sys::pagemap::Resident;
 
 /// The variable that tells a process where its tree's ledger is.
 pub const LEDGER_VARIABLE: &str = "PAGEWELL_LEDGER";
@@ -28,6 +29,9 @@ const RECORDED: &str = "recorded:";
 const MOST_PROCESSES: usize = 4096;
 /// The bits of a robust futex that hold its owner.
 const THREAD_BITS: u32 = 0x3fff_ffff;
+
+/// Tells a lodger's token from that of its process. No process id has this bit.
+const LODGER_BIT: u64 = 1 << 31;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -60,6 +64,8 @@ struct Slot {
     process: AtomicU64,
     resident_bytes: AtomicUsize,
     fixed_bytes: AtomicUsize,
+    /// For a lodger, the part of its bytes that is shared memory.
+    shared_bytes: AtomicUsize,
     /// One more than [`Holding::surveyed_bytes`], or zero.
     surveyed_bytes: AtomicU64,
 }
@@ -101,20 +107,23 @@ impl Holdings {
 }
 
 impl Books {
-    fn sum(&self, except: Option<u64>) -> Holdings {
-        let used = self.slots.iter().take(self.used_slots.load(Relaxed));
-        let is_counted = |slot: &&Slot| {
-            slot.owner.load(Relaxed) & THREAD_BITS != 0
-                && !slot.is_superseded.load(Relaxed)
-                && Some(slot.process.load(Relaxed)) != except
-        };
+    fn live_slots(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.iter().take(self.used_slots.load(Relaxed)).filter(|slot| {
+            slot.owner.load(Relaxed) & THREAD_BITS != 0 && !slot.is_superseded.load(Relaxed)
+        })
+    }
+
+    fn sum(&self, is_counted: impl Fn(&Slot) -> bool) -> Holdings {
         let read = |slot: &Slot| Holding {
             resident_bytes: slot.resident_bytes.load(Relaxed),
             fixed_bytes: slot.fixed_bytes.load(Relaxed),
             is_hungry: slot.is_hungry.load(Relaxed),
             surveyed_bytes: slot.surveyed_bytes.load(Relaxed).checked_sub(1),
         };
-        used.filter(is_counted).map(read).fold(Holdings::default(), Holdings::with)
+        self.live_slots()
+            .filter(|slot| is_counted(slot))
+            .map(read)
+            .fold(Holdings::default(), Holdings::with)
     }
 }
 
@@ -173,6 +182,7 @@ impl Tree {
 }
 
 /// A view of a tree's books.
+#[derive(Clone)]
 pub struct Ledger {
     books: &'static Books,
     path: Option<PathBuf>,
@@ -218,7 +228,7 @@ impl Ledger {
     pub fn stats(&self, backend: &'static str, budget_bytes: u64) -> Stats {
         let [faults, misses, read_bytes, written_bytes, decompressed_bytes, _] =
             self.books.counters.each_ref().map(|count| count.load(Relaxed));
-        let resident_bytes = self.books.sum(None).resident_bytes as u64;
+        let resident_bytes = self.books.sum(|_| true).resident_bytes as u64;
         let peak_resident_bytes = self.books.peak_resident_bytes.load(Relaxed).max(resident_bytes);
         Stats {
             backend,
@@ -236,12 +246,21 @@ impl Ledger {
 
     /// Takes a slot, which lasts as long as this thread.
     pub(crate) fn open_account(&self) -> Account {
+        self.open_account_of(process_token())
+    }
+
+    /// The same for a pool that lives beside this process's heap.
+    pub(crate) fn open_lodger_account(&self) -> Account {
+        self.open_account_of(process_token() | LODGER_BIT)
+    }
+
+    fn open_account_of(&self, process: u64) -> Account {
         let thread = rustix::thread::gettid().as_raw_nonzero().get() as u32;
-        let process = process_token();
         let take = |(_, slot): &(usize, &Slot)| {
             let owner = slot.owner.load(Relaxed);
             owner & THREAD_BITS == 0 && release_at_exit(&slot.owner) && {
                 slot.write(Holding::default());
+                slot.shared_bytes.store(0, Relaxed);
                 slot.owner.compare_exchange(owner, thread, Relaxed, Relaxed).is_ok()
             }
         };
@@ -250,7 +269,7 @@ impl Ledger {
             let used = self.books.used_slots.fetch_max(index + 1, Relaxed);
             let earlier = self.books.slots[..used]
                 .iter()
-                .filter(|slot| slot.process.load(Relaxed) == process);
+                .filter(|slot| slot.process.load(Relaxed) == process && process & LODGER_BIT == 0);
             earlier.for_each(|slot| slot.is_superseded.store(true, Relaxed));
             own.process.store(process, Relaxed);
             own.is_superseded.store(false, Relaxed);
@@ -316,7 +335,27 @@ impl Account {
     }
 
     pub fn others(&self) -> Holdings {
-        self.books.sum(Some(self.process))
+        self.books.sum(|slot| match self.process & LODGER_BIT {
+            0 => slot.process.load(Relaxed) != self.process,
+            _ => !self.slot.is_some_and(|own| std::ptr::eq(own, slot)),
+        })
+    }
+
+    /// The part of this process's size that its lodgers answer for.
+    pub fn lodged(&self) -> Resident {
+        let is_lodger = |slot: &&Slot| slot.process.load(Relaxed) == self.process | LODGER_BIT;
+        self.books.live_slots().filter(is_lodger).fold(Resident::default(), |sum, slot| {
+            let shared = slot.shared_bytes.load(Relaxed);
+            let private = slot.resident_bytes.load(Relaxed).saturating_sub(shared);
+            Resident {
+                anonymous_bytes: sum.anonymous_bytes + private,
+                file_bytes: sum.file_bytes + shared,
+            }
+        })
+    }
+
+    pub fn tell_shared(&self, bytes: usize) {
+        self.slot.inspect(|slot| slot.shared_bytes.store(bytes, Relaxed));
     }
 
     /// Tells the others what this process holds, and returns what they do.

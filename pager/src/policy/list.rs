@@ -9,7 +9,7 @@ pub(super) struct Node {
     /// None while it is in no list.
     pub place: Option<Place>,
     pub set: SetId,
-    pub pages: u8,
+    pub pages: u16,
     /// Whether it must be written before it is dropped, if that is known.
     pub dirty: Option<bool>,
     /// When it entered its list.

@@ -5,6 +5,8 @@
 //! One that stays is idle, and its set may offer it as a victim. A stream's runs cool as soon as it
 //! has passed them. Time is the count of pages that faults have asked for.
 #![forbid(unsafe_code)]
+// It is public only for the pool of `pagewell-sets`.
+#![allow(missing_docs)]
 
 mod costs;
 mod list;
@@ -238,6 +240,16 @@ impl Policy {
         self.nodes[run.index()].since
     }
 
+    /// How long ago that is.
+    pub fn age(&self, run: RunId) -> u64 {
+        self.clock - self.since(run)
+    }
+
+    /// The time.
+    pub fn now(&self) -> u64 {
+        self.clock
+    }
+
     pub fn set_of(&self, run: RunId) -> SetId {
         self.nodes[run.index()].set
     }
@@ -245,7 +257,7 @@ impl Policy {
     /// `run` has this many pages now, and keeps its place.
     pub fn resize(&mut self, run: RunId, pages: usize) {
         let node = &mut self.nodes[run.index()];
-        let before = usize::from(std::mem::replace(&mut node.pages, pages as u8));
+        let before = usize::from(std::mem::replace(&mut node.pages, pages as u16));
         if let Some(place) = node.place {
             let set = &mut self.sets[node.set.index()];
             set.pages = set.pages + pages - before;
@@ -259,7 +271,7 @@ impl Policy {
     pub fn activate(&mut self, run: RunId, set: SetId, pages: usize) {
         self.remove(run);
         self.set_mut(set);
-        *self.node_mut(run) = Node { set, pages: pages as u8, ..Node::default() };
+        *self.node_mut(run) = Node { set, pages: pages as u16, ..Node::default() };
         self.put(run, Place::Active);
     }
 
@@ -275,8 +287,8 @@ impl Policy {
 
     /// The last `pages` pages of `run` have become the run `rest`.
     pub fn split(&mut self, run: RunId, rest: RunId, pages: usize) {
-        self.nodes[run.index()].pages -= pages as u8;
-        let node = Node { pages: pages as u8, ..self.nodes[run.index()] };
+        self.nodes[run.index()].pages -= pages as u16;
+        let node = Node { pages: pages as u16, ..self.nodes[run.index()] };
         *self.node_mut(rest) = node;
         if let Some(place) = node.place {
             let (list, nodes) = self.list(node.set, place);
@@ -317,7 +329,7 @@ impl Policy {
             if !(is_old && self.probing.pages > 0 && self.probing.nanoseconds > 0.0) {
                 return None;
             }
-            self.probing.pages -= isize::from(node.pages);
+            self.probing.pages -= node.pages as isize;
             return Some(run);
         }
     }

@@ -31,6 +31,9 @@ const TOLERATED_BYTES: usize = 16 << 20;
 const STEP_DIVISOR: usize = 16;
 pub const STEP_INTERVAL: Duration = Duration::from_millis(10);
 
+/// How often a process with company looks at the others, while none is hungry.
+const COMPANY_INTERVAL: Duration = Duration::from_millis(50);
+
 pub struct Budget {
     pub bytes: usize,
     /// Stacks, the program's own mappings, and our bookkeeping.
@@ -73,6 +76,16 @@ impl Budget {
     /// What counts for this process if the pager holds `pages`.
     pub fn resident_bytes(&self, pages: usize) -> usize {
         (self.unpaged_bytes + pages * PAGE_BYTES).saturating_sub(self.shared_bytes)
+    }
+
+    /// How long a process may sleep for the sake of the others, if there are any.
+    pub fn patience(&self) -> Option<Duration> {
+        let is_urgent = self.others.hungry_processes > 0;
+        (self.others.processes > 0).then_some(if is_urgent {
+            STEP_INTERVAL
+        } else {
+            COMPANY_INTERVAL
+        })
     }
 
     /// Decides how far to give way until the next step.

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod budget;
+mod lodger;
 
 use std::time::{Duration, Instant};
 
@@ -13,13 +14,12 @@ use crate::sys::pagemap::{Pagemap, Resident};
 use crate::sys::report::warn;
 use crate::sys::thread::processor_time;
 use budget::{Budget, STEP_INTERVAL};
+pub use lodger::{Host, Lodger, Lodging};
 
 /// The size of the process is measured again after this many pages have come in.
 const MEASURING_PAGES: usize = 256;
 /// A process that is short of memory is hungry for this long after a fault.
 const HUNGER: Duration = Duration::from_millis(200);
-/// How often a process with company looks at the others, while none is hungry.
-const COMPANY_INTERVAL: Duration = Duration::from_millis(50);
 /// Finding out what is shared walks the page tables. A tree may spend this share of a core on it.
 const SURVEY_DIVISOR: u32 = 32;
 
@@ -110,12 +110,7 @@ impl Share {
 
     /// How long the handler may sleep for the sake of the other processes, if there are any.
     pub fn patience(&self) -> Option<Duration> {
-        let is_urgent = self.budget.others.hungry_processes > 0;
-        (self.budget.others.processes > 0).then_some(if is_urgent {
-            STEP_INTERVAL
-        } else {
-            COMPANY_INTERVAL
-        })
+        self.budget.patience()
     }
 
     fn holding(&self, load: Load, now: Instant) -> Holding {
@@ -226,14 +221,20 @@ impl Share {
     pub fn measure(&mut self, load: Load) {
         (self.new_pages, self.stuck_pages) = (0, load.stuck_pages);
         if let Some(resident) = self.pagemap.resident() {
-            self.budget.record(resident, load.resident);
+            let lodged = self.account.lodged();
+            let held = Resident {
+                anonymous_bytes: load.resident.anonymous_bytes + lodged.anonymous_bytes,
+                file_bytes: load.resident.file_bytes + lodged.file_bytes,
+            };
+            self.budget.record(resident, held);
         }
     }
 
     /// Measures its shared memory too. Call it a few times a second.
     pub fn tick(&mut self, load: Load) {
         self.measure(load);
-        self.budget.shared_memory_bytes = self.pagemap.status("RssShmem:").unwrap_or(0);
+        let mapped = self.pagemap.status("RssShmem:").unwrap_or(0);
+        self.budget.shared_memory_bytes = mapped.saturating_sub(self.account.lodged().file_bytes);
     }
 
     /// Whether the tree has little room left, if this process counts so many `times`.

@@ -8,7 +8,9 @@ mod bench;
 mod doctor;
 mod options;
 mod profile;
+mod report;
 mod run;
+mod set;
 mod store;
 mod top;
 
@@ -41,6 +43,9 @@ enum Command {
     /// Keep files as snapshots that share their equal blocks
     #[command(subcommand)]
     Store(store::Command),
+    /// Load tables and files into sets, and get them back
+    #[command(subcommand)]
+    Set(set::Command),
     /// Measure workloads, each beside its baselines
     Bench(bench::Arguments),
     #[command(hide = true)]
@@ -56,6 +61,7 @@ extern "C" fn main() -> i32 {
         Command::Top(arguments) => (top::main(arguments), 1),
         Command::Profile(arguments) => (profile::main(arguments), FAILURE_STATUS),
         Command::Store(command) => (store::main(command), 1),
+        Command::Set(command) => (set::main(command), 1),
         Command::Bench(arguments) => (bench::main(arguments), 1),
         Command::BenchWorker(arguments) => (bench::work(arguments), 1),
     };

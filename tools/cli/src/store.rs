@@ -1,18 +1,18 @@
 //! `pagewell store`.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pagewell::persistent::{Kind, Listing, Store};
-use pagewell_observe::{plain, plain_json};
+use pagewell_observe::plain;
 use pagewell_pager::config::{Readable, Size};
 use pagewell_pager::warn;
 use pagewell_store::content::BlockSize;
 use serde_json::{Value, json};
 
 use crate::Result;
+use crate::report::{self, Bar};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -80,20 +80,8 @@ fn block_size(text: &str) -> std::result::Result<BlockSize, String> {
 
 /// Has `store` draw a bar on a terminal, until it is dropped.
 fn with_bar(store: Store, label: &'static str) -> Store {
-    let style = |template| ProgressStyle::with_template(template).expect("it is well formed");
-    let bar = ProgressBar::no_length()
-        .with_style(style("{prefix} {spinner} {elapsed} {msg}"))
-        .with_prefix(label)
-        .with_finish(ProgressFinish::AndClear);
-    bar.enable_steady_tick(Duration::from_millis(200));
-    store.with_progress(move |done, total| {
-        if let Some(total) = total.filter(|_| bar.length().is_none()) {
-            bar.set_style(style("{prefix} {wide_bar} {bytes} of {total_bytes}, {eta} left"));
-            bar.set_length(total);
-        }
-        bar.set_message(Readable(done).to_string());
-        bar.set_position(done);
-    })
+    let bar = Bar::new(label);
+    store.with_progress(move |done, total| bar.show(label, done, total))
 }
 
 impl Report {
@@ -102,12 +90,7 @@ impl Report {
     }
 
     fn print(&self, object: Value, lines: impl IntoIterator<Item = String>) -> Result<()> {
-        let mut out = io::BufWriter::new(io::stdout().lock());
-        match self.json {
-            true => writeln!(out, "{}", plain_json(&object.to_string()))?,
-            false => lines.into_iter().try_for_each(|line| writeln!(out, "{line}"))?,
-        }
-        Ok(out.flush()?)
+        Ok(report::print(self.json, object, lines)?)
     }
 }
 

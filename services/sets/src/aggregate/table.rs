@@ -1,0 +1,442 @@
+//! A hash table that lies in one page, with a slab allocator for its entries.
+//!
+//! ```text
+//! | cell | cell | free cell | cell | ...        unused        | slots |
+//! ```
+//!
+//! A cell has the lengths of its key and its value in 16 bits each, and then those. Its size is one of
+//! a few classes, each with a list of free cells. A slot has a cell's place and 13 bits of its hash.
+//! The cells alone say all, so a page is spilled as it is, without its slots.
+
+use super::value::Value;
+use crate::error::Result;
+use crate::hashing::{Hasher, Pair};
+use crate::link::Blank;
+use crate::memory::prefetch;
+use crate::protocol::{Filling, PageNumber};
+use crate::records::{copy, equal};
+
+/// A slot has no bits for the cells of a larger page.
+pub const MOST_PAGE_BYTES: usize = 1 << 20;
+const WORD: usize = 4;
+const PLACE_MASK: u32 = (MOST_PAGE_BYTES / WORD - 1) as u32;
+/// A slot that is in use has this bit.
+const USED: u32 = 1 << 31;
+const EMPTY: u32 = 0;
+/// A slot whose entry has been taken out. A search goes on past it.
+const VACATED: u32 = 1;
+/// In place of the length of the key. The size of the cell in words follows, and then the next free one.
+const FREE: usize = 0xffff;
+const NO_CELL: u32 = u32::MAX;
+/// Up to this size each multiple of a word is a class. Above it, each doubling has so many.
+const FINE_BYTES: usize = 128;
+const STEPS: usize = 8;
+/// How much of a cell is prefetched.
+const USUAL_CELL_BYTES: usize = 32;
+const LEAST_SLOTS: usize = 1024;
+
+pub struct Table {
+    page: Blank,
+    /// Where the slots start, and their count less one.
+    slots: usize,
+    mask: usize,
+    /// Where the cells end.
+    end: usize,
+    entries: usize,
+    /// The slots that are not empty.
+    load: usize,
+    free_bytes: usize,
+    /// The first free cell of each class.
+    free_cells: Vec<u32>,
+}
+
+/// What has come of adding a pair.
+pub enum Added {
+    Done,
+    /// The key is new, and there is no room for it.
+    NoRoom,
+    /// The entry has outgrown its cell and is out of the table. Its value is in the spare.
+    Outgrown,
+}
+
+/// The keys and values in the cells of a page.
+#[derive(Clone)]
+pub struct Cells<'a>(pub &'a [u8]);
+
+/// The longest key and value together that a page of this size takes.
+pub fn most_pair_bytes(page_bytes: usize) -> usize {
+    (page_bytes / 8).min(32 << 10) - WORD
+}
+
+#[inline(always)]
+fn cell_bytes(pair_bytes: usize) -> usize {
+    match WORD + pair_bytes {
+        bytes @ ..=FINE_BYTES => bytes.next_multiple_of(WORD).max(2 * WORD),
+        bytes => {
+            let step = (1 << bytes.ilog2()) / STEPS;
+            (bytes + step - 1) & !(step - 1)
+        }
+    }
+}
+
+fn class_of(cell_bytes: usize) -> usize {
+    match cell_bytes {
+        ..=FINE_BYTES => cell_bytes / WORD,
+        _ => {
+            let doublings = (cell_bytes / FINE_BYTES).ilog2() as usize;
+            FINE_BYTES / WORD + doublings * STEPS + cell_bytes / ((FINE_BYTES << doublings) / STEPS)
+        }
+    }
+}
+
+#[inline(always)]
+fn word(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(bytes[at..at + WORD].try_into().expect("it is a word"))
+}
+
+#[inline(always)]
+fn set_word(bytes: &mut [u8], at: usize, value: u32) {
+    bytes[at..at + WORD].copy_from_slice(&value.to_le_bytes());
+}
+
+#[inline(always)]
+fn lengths(bytes: &[u8], cell: usize) -> (usize, usize) {
+    let word = word(bytes, cell) as usize;
+    (word & 0xffff, word >> 16)
+}
+
+#[inline(always)]
+fn set_lengths(bytes: &mut [u8], cell: usize, key_bytes: usize, value_bytes: usize) {
+    set_word(bytes, cell, (key_bytes | value_bytes << 16) as u32);
+}
+
+#[inline(always)]
+fn tag(hash: u64) -> u32 {
+    (hash as u32 | USED) & !PLACE_MASK
+}
+
+impl<'a> Iterator for Cells<'a> {
+    type Item = (&'a [u8], &'a [u8]);
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        while !self.0.is_empty() {
+            match lengths(self.0, 0) {
+                (FREE, words) => self.0 = &self.0[words * WORD..],
+                (key_bytes, value_bytes) => {
+                    let pair = self.0[WORD..][..key_bytes + value_bytes].split_at(key_bytes);
+                    self.0 = &self.0[cell_bytes(key_bytes + value_bytes)..];
+                    return Some(pair);
+                }
+            }
+        }
+        None
+    }
+}
+
+impl Table {
+    pub fn new(page: Blank, slots: usize) -> Self {
+        let mut table = Self {
+            page,
+            slots: 0,
+            mask: 0,
+            end: 0,
+            entries: 0,
+            load: 0,
+            free_bytes: 0,
+            free_cells: Vec::new(),
+        };
+        table.clear(slots.max(LEAST_SLOTS));
+        table
+    }
+
+    fn clear(&mut self, slots: usize) {
+        (self.slots, self.mask) = (self.page.len() - slots * WORD, slots - 1);
+        (self.end, self.entries, self.load, self.free_bytes) = (0, 0, 0, 0);
+        self.free_cells.clear();
+        self.page[self.slots..].fill(0);
+    }
+
+    pub fn slot_count(&self) -> usize {
+        self.mask + 1
+    }
+
+    pub fn cells(&self) -> Cells<'_> {
+        Cells(&self.page[..self.end])
+    }
+
+    /// Leaves its cells to the pool, unless it has none.
+    pub fn seal(self) -> Result<Option<(PageNumber, usize)>> {
+        let (page, bytes) = (self.page.page, self.end);
+        let filling = Filling { bytes: bytes as u32, records: self.entries as u32, span: 1 };
+        (self.entries > 0).then(|| self.page.seal(filling).map(|()| (page, bytes))).transpose()
+    }
+
+    #[inline(always)]
+    fn home(&self, hash: u64) -> usize {
+        self.slots + (hash as usize & self.mask) * WORD
+    }
+
+    #[inline(always)]
+    fn after(&self, slot: usize) -> usize {
+        if slot + WORD == self.page.len() { self.slots } else { slot + WORD }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_slot(&self, hash: u64) {
+        prefetch(&self.page, self.home(hash));
+    }
+
+    /// Call it a while after [`Table::prefetch_slot`].
+    #[inline(always)]
+    pub fn prefetch_cell(&self, hash: u64) {
+        let home = self.home(hash);
+        let (first, second) = (word(&self.page, home), word(&self.page, self.after(home)));
+        let matches = |slot: u32| slot & !PLACE_MASK == tag(hash);
+        let other = std::hint::select_unpredictable(
+            matches(second),
+            (second & PLACE_MASK) as usize * WORD,
+            self.end + 2 * USUAL_CELL_BYTES,
+        );
+        let cell = std::hint::select_unpredictable(
+            matches(first),
+            (first & PLACE_MASK) as usize * WORD,
+            other,
+        );
+        prefetch(&self.page, cell);
+        prefetch(&self.page, cell + USUAL_CELL_BYTES - 1);
+    }
+
+    /// The slot and the cell of a key, or else the empty slot that it would get.
+    #[inline(always)]
+    fn find(&self, hash: u64, key: &[u8]) -> Result<(usize, usize), usize> {
+        let mut slot = self.home(hash);
+        loop {
+            let found = word(&self.page, slot);
+            if found & !PLACE_MASK == tag(hash) {
+                let cell = (found & PLACE_MASK) as usize * WORD;
+                if equal(key, &self.page[cell + WORD..][..lengths(&self.page, cell).0]) {
+                    return Ok((slot, cell));
+                }
+            } else if found == EMPTY {
+                return Err(slot);
+            }
+            slot = self.after(slot);
+        }
+    }
+
+    /// The pair is no longer than [`most_pair_bytes`].
+    #[inline(always)]
+    pub fn add(
+        &mut self,
+        pair: Pair,
+        spare: &mut Vec<u8>,
+        combine: &impl Fn(&mut Value, &[u8]),
+    ) -> Added {
+        let (slot, cell) = match self.find(pair.hash, pair.key) {
+            Ok(found) => found,
+            Err(slot) => return if self.put(slot, pair) { Added::Done } else { Added::NoRoom },
+        };
+        let (key_bytes, value_bytes) = (pair.key.len(), lengths(&self.page, cell).1);
+        let bytes = cell_bytes(key_bytes + value_bytes);
+        let mut value = Value::in_cell(
+            &mut self.page[cell + WORD + key_bytes..cell + bytes],
+            value_bytes,
+            spare,
+        );
+        combine(&mut value, pair.value);
+        match value.length_in_cell() {
+            Some(length) if length == value_bytes => Added::Done,
+            length => self.resize(slot, cell, length, spare),
+        }
+    }
+
+    #[cold]
+    fn resize(
+        &mut self,
+        slot: usize,
+        cell: usize,
+        length: Option<usize>,
+        spare: &mut Vec<u8>,
+    ) -> Added {
+        let (key_bytes, value_bytes) = lengths(&self.page, cell);
+        if let Some(length) = length {
+            if cell_bytes(key_bytes + length) == cell_bytes(key_bytes + value_bytes) {
+                set_lengths(&mut self.page, cell, key_bytes, length);
+                return Added::Done;
+            }
+            spare.clear();
+            spare.extend_from_slice(&self.page[cell + WORD + key_bytes..][..length]);
+        }
+        self.vacate(slot, cell);
+        Added::Outgrown
+    }
+
+    /// Takes a key out, and returns its value.
+    pub fn take(&mut self, hash: u64, key: &[u8]) -> Option<Vec<u8>> {
+        let (slot, cell) = self.find(hash, key).ok()?;
+        let value = self.page[cell + WORD + key.len()..][..lengths(&self.page, cell).1].to_vec();
+        self.vacate(slot, cell);
+        Some(value)
+    }
+
+    fn vacate(&mut self, slot: usize, cell: usize) {
+        let (key_bytes, value_bytes) = lengths(&self.page, cell);
+        let bytes = cell_bytes(key_bytes + value_bytes);
+        if self.free_cells.len() <= class_of(bytes) {
+            self.free_cells.resize(class_of(bytes) + 1, NO_CELL);
+        }
+        let next = std::mem::replace(&mut self.free_cells[class_of(bytes)], cell as u32);
+        set_lengths(&mut self.page, cell, FREE, bytes / WORD);
+        set_word(&mut self.page, cell + WORD, next);
+        set_word(&mut self.page, slot, VACATED);
+        self.free_bytes += bytes;
+        self.entries -= 1;
+    }
+
+    #[cold]
+    fn reuse(&mut self, bytes: usize) -> Option<usize> {
+        let first = self.free_cells.get_mut(class_of(bytes)).filter(|first| **first != NO_CELL)?;
+        let cell = *first as usize;
+        *first = word(&self.page, cell + WORD);
+        self.free_bytes -= bytes;
+        Some(cell)
+    }
+
+    /// How many slots may be taken. A table that is small enough to stay in the cache is kept sparse.
+    #[inline(always)]
+    fn most_load(&self) -> usize {
+        if self.mask < self.page.len() / (16 * WORD) - 1 {
+            self.mask / 4
+        } else {
+            self.mask / 4 * 3
+        }
+    }
+
+    /// Makes an entry for an empty slot. Returns whether there was room.
+    #[inline(always)]
+    fn put(&mut self, slot: usize, Pair { hash, key, value }: Pair) -> bool {
+        if self.load >= self.most_load() {
+            return false;
+        }
+        let bytes = cell_bytes(key.len() + value.len());
+        let cell = match if self.free_bytes > 0 { self.reuse(bytes) } else { None } {
+            Some(cell) => cell,
+            None if self.end + bytes > self.slots => return false,
+            None => {
+                self.end += bytes;
+                self.end - bytes
+            }
+        };
+        set_lengths(&mut self.page, cell, key.len(), value.len());
+        let (for_key, for_value) =
+            self.page[cell + WORD..][..key.len() + value.len()].split_at_mut(key.len());
+        copy(for_key, key);
+        copy(for_value, value);
+        self.link(slot, hash, cell);
+        true
+    }
+
+    #[inline(always)]
+    fn link(&mut self, slot: usize, hash: u64, cell: usize) {
+        set_word(&mut self.page, slot, tag(hash) | (cell / WORD) as u32);
+        self.entries += 1;
+        self.load += 1;
+    }
+
+    /// Makes an entry for a key that it does not have. Returns whether there was room.
+    pub fn insert(&mut self, pair: Pair) -> bool {
+        self.put(self.empty_slot(pair.hash), pair)
+    }
+
+    #[inline(always)]
+    fn empty_slot(&self, hash: u64) -> usize {
+        let mut slot = self.home(hash);
+        while word(&self.page, slot) != EMPTY {
+            slot = self.after(slot);
+        }
+        slot
+    }
+
+    /// Makes room within its page, by more slots or by closing its gaps. Returns whether that was worth doing.
+    pub fn tidy(&mut self, hasher: &Hasher) -> bool {
+        let (slots, is_loaded) = (self.slot_count(), self.load >= self.most_load());
+        // The cells must be able to grow by a quarter for the slots to pay.
+        let can_double = (self.end + self.end / 4) + 2 * slots * WORD <= self.page.len();
+        let slots = if is_loaded && self.entries <= self.load / 2
+            || !is_loaded && self.free_bytes > self.page.len() / 4
+        {
+            slots
+        } else if is_loaded && can_double {
+            2 * slots
+        } else {
+            return false;
+        };
+        self.rebuild(slots, hasher, |_, _| false);
+        true
+    }
+
+    /// Moves the entries whose hash has `bit` to a table in `page`.
+    pub fn split(&mut self, page: Blank, bit: u64, hasher: &Hasher) -> Self {
+        let mut other = Self::new(page, self.slot_count());
+        self.rebuild(self.slot_count(), hasher, |hash, cell| {
+            if hash & bit != 0 {
+                let start = other.end;
+                other.end += cell.len();
+                copy(&mut other.page[start..start + cell.len()], cell);
+                other.link(other.empty_slot(hash), hash, start);
+            }
+            hash & bit != 0
+        });
+        other
+    }
+
+    /// Packs the entries that do not `leave`, and gives them new slots.
+    #[inline(always)]
+    fn rebuild(
+        &mut self,
+        slots: usize,
+        hasher: &Hasher,
+        mut leaves: impl FnMut(u64, &[u8]) -> bool,
+    ) {
+        let (mut cell, old_end) = (0, self.end);
+        self.clear(slots);
+        while cell < old_end {
+            let (key_bytes, value_bytes) = lengths(&self.page, cell);
+            if key_bytes == FREE {
+                cell += value_bytes * WORD;
+                continue;
+            }
+            let bytes = cell_bytes(key_bytes + value_bytes);
+            let hash = hasher.hash(&self.page[cell + WORD..][..key_bytes]);
+            if !leaves(hash, &self.page[cell..cell + bytes]) {
+                if cell > self.end {
+                    let (packed, rest) = self.page.split_at_mut(cell);
+                    match packed.get_mut(self.end..self.end + bytes) {
+                        Some(apart) => copy(apart, &rest[..bytes]),
+                        None => self.page.copy_within(cell..cell + bytes, self.end),
+                    }
+                }
+                self.link(self.empty_slot(hash), hash, self.end);
+                self.end += bytes;
+            }
+            cell += bytes;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_size_of_cell_is_a_class_of_its_own() {
+        let mut classes = std::collections::HashMap::new();
+        for pair_bytes in 0..=most_pair_bytes(MOST_PAGE_BYTES) {
+            let bytes = cell_bytes(pair_bytes);
+            assert!(bytes >= WORD + pair_bytes && bytes <= (WORD + pair_bytes) * 9 / 8 + WORD);
+            assert_eq!(cell_bytes(bytes - WORD), bytes);
+            assert_eq!(*classes.entry(class_of(bytes)).or_insert(bytes), bytes);
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! One thread's tables. A full one splits by the next bit of the hash, or if memory is short, spills.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::table::{Added, Cells, Table, most_pair_bytes};
+use super::value::Value;
+use crate::error::Result;
+use crate::hashing::{Hasher, Pair, as_record};
+use crate::link::{Handle, Share};
+use crate::scan::Part;
+use crate::writer::write_alone;
+
+/// A thread gets this many pages whatever else is pinned, so that what it spills is always split.
+const LEAST_TABLES: usize = 4;
+/// The threads of an aggregation keep at most this share of the budget pinned.
+const TABLES_DIVISOR: usize = 2;
+/// The bits of a hash that choose a table. The others are for its slots.
+const MOST_DEPTH: u32 = 32;
+/// How many entries a directory may have for each table.
+const MOST_DIRECTORY_FACTOR: usize = 64;
+
+/// The hashes that start with the same `depth` bits.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Range {
+    start: u64,
+    pub depth: u32,
+}
+
+/// A page of cells that has been left to the pool. No key is twice in it.
+#[derive(Clone, Copy)]
+pub struct Piece {
+    pub part: Part,
+    pub range: Range,
+    pub bytes: usize,
+}
+
+/// A pair that is too long for a table, as a record in pages of its own.
+#[derive(Clone, Copy)]
+pub struct LongPair {
+    pub hash: u64,
+    pub part: Part,
+}
+
+/// Partial results.
+#[derive(Default)]
+pub struct Output {
+    pub pieces: Vec<Piece>,
+    pub long_pairs: Vec<LongPair>,
+}
+
+/// What the threads of an aggregation share.
+pub struct Context {
+    pub handle: Arc<Handle>,
+    pub hasher: Hasher,
+    /// How many have tables now.
+    pub threads: AtomicUsize,
+}
+
+pub struct Tables<'a> {
+    context: &'a Context,
+    /// All of its keys are in this.
+    root: Range,
+    /// The table for each value of the bits of a hash that follow the root's.
+    directory: Vec<u32>,
+    shift: u32,
+    tables: Vec<Table>,
+    ranges: Vec<Range>,
+    most_pair_bytes: usize,
+    spare: Vec<u8>,
+    claim: Share,
+    pub output: Output,
+}
+
+impl Range {
+    fn bit(self) -> u64 {
+        1 << (63 - self.depth)
+    }
+
+    pub fn halves(self) -> [Self; 2] {
+        [self.start, self.start | self.bit()].map(|start| Self { start, depth: self.depth + 1 })
+    }
+
+    #[inline(always)]
+    pub fn contains(self, hash: u64) -> bool {
+        (hash ^ self.start).leading_zeros() >= self.depth
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.contains(other.start) || other.contains(self.start)
+    }
+}
+
+impl<'a> Tables<'a> {
+    /// Starts with as many tables as `expected_bytes` of cells need, or as it may.
+    pub fn new(
+        context: &'a Context,
+        root: Range,
+        expected_bytes: usize,
+        slots: usize,
+    ) -> Result<Self> {
+        let (handle, first) = (&context.handle, Table::new(context.handle.blank(None)?, slots));
+        context.threads.fetch_add(1, Relaxed);
+        let mut all = Self {
+            context,
+            root,
+            directory: vec![0],
+            shift: 64 - root.depth,
+            tables: vec![first],
+            ranges: vec![root],
+            most_pair_bytes: most_pair_bytes(handle.page_bytes),
+            spare: Vec::new(),
+            claim: handle.link.claim(),
+            output: Output::default(),
+        };
+        let wanted = expected_bytes.div_ceil(handle.page_bytes / 3 * 2).next_power_of_two();
+        while all.tables.len() < wanted
+            && all.split(all.tables.len() - (1 << all.tables.len().ilog2()))?
+        {}
+        Ok(all)
+    }
+
+    pub fn len(&self) -> usize {
+        self.tables.len()
+    }
+
+    pub fn slot_count(&self) -> usize {
+        self.tables[0].slot_count()
+    }
+
+    #[inline(always)]
+    fn index_of(&self, hash: u64) -> usize {
+        self.directory[hash.wrapping_shr(self.shift) as usize & (self.directory.len() - 1)] as usize
+    }
+
+    #[inline(always)]
+    pub fn of(&self, hash: u64) -> &Table {
+        &self.tables[self.index_of(hash)]
+    }
+
+    #[inline(always)]
+    pub fn add(&mut self, pair: Pair, combine: &impl Fn(&mut Value, &[u8])) -> Result<()> {
+        if pair.key.len() + pair.value.len() > self.most_pair_bytes {
+            return self.insert(pair.hash, pair.key, pair.value);
+        }
+        let index = self.index_of(pair.hash);
+        match self.tables[index].add(pair, &mut self.spare, combine) {
+            Added::Done => Ok(()),
+            Added::NoRoom => self.insert(pair.hash, pair.key, pair.value),
+            Added::Outgrown => self.insert_spare(pair.hash, pair.key),
+        }
+    }
+
+    /// Adds pairs whose slots have been prefetched.
+    #[inline(always)]
+    pub fn add_all<'p>(
+        &mut self,
+        mut pairs: impl Iterator<Item = Pair<'p>> + Clone,
+        combine: &impl Fn(&mut Value, &[u8]),
+    ) -> Result<()> {
+        pairs.clone().for_each(|pair| self.of(pair.hash).prefetch_cell(pair.hash));
+        pairs.try_for_each(|pair| self.add(pair, combine))
+    }
+
+    #[cold]
+    fn insert_spare(&mut self, hash: u64, key: &[u8]) -> Result<()> {
+        let value = std::mem::take(&mut self.spare);
+        self.insert(hash, key, &value).map(|()| self.spare = value)
+    }
+
+    /// Makes room for a key that no table has, or writes a long pair.
+    #[cold]
+    fn insert(&mut self, hash: u64, key: &[u8], value: &[u8]) -> Result<()> {
+        if key.len() + value.len() > self.most_pair_bytes {
+            let part =
+                as_record(key, value, |pieces| write_alone(&self.context.handle, pieces, 1))?;
+            self.output
+                .long_pairs
+                .push(LongPair { hash, part: Part { is_consumed: true, ..part } });
+            return Ok(());
+        }
+        loop {
+            let index = self.index_of(hash);
+            let table = &mut self.tables[index];
+            if table.insert(Pair { hash, key, value }) {
+                return Ok(());
+            }
+            if !table.tidy(&self.context.hasher) && !self.split(index)? {
+                let empty =
+                    Table::new(self.context.handle.blank(None)?, self.tables[index].slot_count());
+                let full = std::mem::replace(&mut self.tables[index], empty);
+                self.output.seal(full, self.ranges[index])?;
+            }
+        }
+    }
+
+    fn may_grow(&mut self) -> Result<bool> {
+        let Context { handle, threads, .. } = self.context;
+        let fair_bytes = handle.link.budget_bytes / TABLES_DIVISOR / threads.load(Relaxed).max(1);
+        let bytes = (self.tables.len() + 1) * handle.page_bytes;
+        Ok(self.tables.len() < LEAST_TABLES || bytes <= fair_bytes && self.claim.resize(bytes)?)
+    }
+
+    /// Returns whether there was memory for that.
+    fn split(&mut self, index: usize) -> Result<bool> {
+        let range = self.ranges[index];
+        let must_double = range.depth == 64 - self.shift;
+        let is_lopsided = self.directory.len() > MOST_DIRECTORY_FACTOR * self.tables.len();
+        if range.depth == MOST_DEPTH || must_double && is_lopsided || !self.may_grow()? {
+            return Ok(false);
+        }
+        let page = self.context.handle.blank(None)?;
+        if must_double {
+            self.directory = self.directory.iter().flat_map(|&table| [table; 2]).collect();
+            self.shift -= 1;
+        }
+        let [low, high] = range.halves();
+        let first = (high.start >> self.shift) as usize & (self.directory.len() - 1);
+        self.directory[first..][..1 << (64 - self.shift - high.depth)]
+            .fill(self.tables.len() as u32);
+        let other = self.tables[index].split(page, range.bit(), &self.context.hasher);
+        self.tables.push(other);
+        self.ranges[index] = low;
+        self.ranges.push(high);
+        Ok(true)
+    }
+
+    pub fn take(&mut self, hash: u64, key: &[u8]) -> Option<Vec<u8>> {
+        debug_assert!(self.root.contains(hash));
+        let index = self.index_of(hash);
+        self.tables[index].take(hash, key)
+    }
+
+    pub fn cells(&self) -> impl Iterator<Item = Cells<'_>> {
+        self.tables.iter().map(Table::cells)
+    }
+
+    /// Leaves all that it has to the pool.
+    pub fn seal(&mut self) -> Result<Output> {
+        for (table, range) in std::mem::take(&mut self.tables).into_iter().zip(&self.ranges) {
+            self.output.seal(table, *range)?;
+        }
+        Ok(std::mem::take(&mut self.output))
+    }
+}
+
+impl Drop for Tables<'_> {
+    fn drop(&mut self) {
+        self.context.threads.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Output {
+    fn seal(&mut self, table: Table, range: Range) -> Result<()> {
+        let piece = |(page, bytes)| Piece {
+            part: Part { is_consumed: true, ..Part::single(page) },
+            range,
+            bytes,
+        };
+        self.pieces.extend(table.seal()?.map(piece));
+        Ok(())
+    }
+
+    pub fn append(&mut self, other: Self) {
+        self.pieces.extend(other.pieces);
+        self.long_pairs.extend(other.long_pairs);
+    }
+}

@@ -1,0 +1,200 @@
+//! Finds the delimiter and the header from the start of a file.
+
+use std::collections::BTreeMap;
+
+use super::column::looks_typed;
+use super::rows::{Dialect, Row, Split, line_bytes};
+use crate::files::LoadOptions;
+
+const DELIMITERS: [u8; 4] = [b'\t', b',', b';', b'|'];
+/// How many rows are looked at, and how many of them may stand above the header.
+const MOST_ROWS: usize = 200;
+const MOST_TITLE_ROWS: usize = 50;
+
+pub struct Layout {
+    pub dialect: Dialect,
+    /// Where the table starts, and the lines before that.
+    pub start: usize,
+    pub lines: u64,
+    /// Whether any of those has something in it.
+    pub has_title: bool,
+}
+
+/// A row that is not blank.
+#[derive(Clone, Copy)]
+struct Line {
+    start: usize,
+    lines_before: u64,
+    follows_blank: bool,
+    width: usize,
+    reach: usize,
+    filled: usize,
+    /// Its cells that are numbers, dates or truth values.
+    typed: usize,
+    is_spaced: bool,
+}
+
+/// The sample as one delimiter splits it.
+struct Reading {
+    dialect: Dialect,
+    rows: Vec<Line>,
+    /// The usual width, and how many rows have it.
+    width: usize,
+    score: usize,
+}
+
+pub fn spell(delimiter: u8) -> String {
+    if delimiter == b'\t' { "tab".to_owned() } else { format!("{:?}", char::from(delimiter)) }
+}
+
+impl Reading {
+    fn new(sample: &[u8], is_all: bool, dialect: Dialect) -> Self {
+        let spaced = Self::exactly(sample, is_all, Dialect { is_spaced: true, ..dialect });
+        let plain = Self::exactly(sample, is_all, dialect);
+        let is_spaced = spaced.score > 0
+            && plain.rows.iter().filter(|row| row.width > 1).all(|row| row.is_spaced);
+        if is_spaced { spaced } else { plain }
+    }
+
+    fn exactly(sample: &[u8], is_all: bool, dialect: Dialect) -> Self {
+        let (mut rows, mut row) = (Vec::<Line>::new(), Row::default());
+        let (mut start, mut lines_before, mut follows_blank) = (0, 0, false);
+        while start < sample.len() && rows.len() < MOST_ROWS {
+            let mut line = Line {
+                start,
+                lines_before,
+                follows_blank,
+                width: 1,
+                reach: 1,
+                filled: 1,
+                typed: 0,
+                is_spaced: false,
+            };
+            let (bytes, lines) =
+                match row.split(&sample[start..], is_all || rows.is_empty(), dialect) {
+                    Split::Partial => break,
+                    Split::Bad(..) => (line_bytes(&sample[start..], true).expect("it is all"), 1),
+                    Split::Row(bytes, lines) => {
+                        let filled =
+                            || row.cells().map(<[u8]>::trim_ascii).filter(|cell| !cell.is_empty());
+                        (line.width, line.reach, line.filled) =
+                            (row.width, row.reach, filled().count());
+                        line.typed = filled().filter(|cell| looks_typed(cell)).count();
+                        // A quoted delimiter after a space splits its cell here, so one cell without a space is allowed for each quote.
+                        let bare =
+                            row.cells().skip(1).filter(|cell| !cell.is_empty() && cell[0] != b' ');
+                        line.is_spaced = bare.count()
+                            <= row.cells().filter(|cell| cell.starts_with(b" \"")).count()
+                            && (row.reach > 1 || !rows.is_empty());
+                        (bytes, lines)
+                    }
+                };
+            follows_blank = line.filled == 0;
+            rows.extend((!follows_blank).then_some(line));
+            (start, lines_before) = (start + bytes, lines_before + lines);
+        }
+        let mut counts = BTreeMap::new();
+        rows.iter()
+            .filter(|row| row.width > 1)
+            .for_each(|row| *counts.entry(row.width).or_insert(0) += 1);
+        let (width, score) =
+            counts.into_iter().max_by_key(|&(width, count)| width * count).unwrap_or((1, 0));
+        Self { dialect, rows, width, score }
+    }
+
+    /// Whether the delimiter is more than a character in some values of a single column.
+    fn is_plausible(&self, may_have_title: bool) -> bool {
+        let Some(first) = self.rows.iter().position(|row| row.width > 1) else { return false };
+        let narrow = self.rows[first..].iter().filter(|row| row.width == 1).count();
+        let is_decimal_comma = self.dialect.delimiter == Some(b',')
+            && self.rows[first..].iter().all(|row| row.width <= 2 && row.typed == row.filled);
+        first == 0
+            || may_have_title
+                && first <= MOST_TITLE_ROWS
+                && narrow <= 1.max(self.score / 10)
+                && !is_decimal_comma
+    }
+
+    /// Which row is the header.
+    fn header(&self, first_line: u64) -> Result<usize, String> {
+        let usual = || self.rows.iter().filter(|row| row.width == self.width);
+        let reach = usual().map(|row| row.reach).max().unwrap_or(1);
+        let is_full = |row: &Line| row.reach >= reach;
+        let could_head = |row: &Line| is_full(row) || row.filled > 1 && row.filled * 2 > reach;
+        let index = self.rows.iter().position(could_head).unwrap_or(0);
+        // Details of an export can look like a header that lacks some names. A blank line ends them.
+        let later = self
+            .rows
+            .iter()
+            .take(MOST_TITLE_ROWS)
+            .position(is_full)
+            .filter(|&later| self.rows[later].follows_blank && self.rows[later].typed == 0);
+        let index = later.unwrap_or(index);
+        let Some(above) = index.checked_sub(1).map(|above| self.rows[above]) else { return Ok(0) };
+        let (header, body) = (self.rows[index], &self.rows[index + 1..]);
+        let stands_out = header.typed == 0 && body.iter().any(|row| row.typed > 0);
+        let is_title =
+            above.filled == 1 && (stands_out || header.typed == 0 && reach > 2 && !body.is_empty());
+        if header.follows_blank && header.typed < header.filled
+            || is_title
+            || stands_out && above.filled * 2 <= reach && above.reach == above.filled
+        {
+            return Ok(index);
+        }
+        let [first, other] = [self.rows[0], header].map(|row| first_line + row.lines_before);
+        let single =
+            if above.width == 1 { ", or --delimiter none for a single column" } else { "" };
+        Err(format!(
+            "line {first} has fewer cells than line {other}, so either could be the header: give --skip-lines {} or --skip-lines {}{single}",
+            first - 1,
+            other - 1
+        ))
+    }
+}
+
+/// `sample` starts at the line `first_line`.
+pub fn find(
+    sample: &[u8],
+    is_all: bool,
+    first_line: u64,
+    delimiter: Option<Option<u8>>,
+    options: &LoadOptions,
+) -> Result<Layout, String> {
+    let read = |delimiter| {
+        Reading::new(
+            sample,
+            is_all,
+            Dialect { delimiter, has_quotes: !options.no_quotes, is_spaced: false },
+        )
+    };
+    let may_have_title = options.skip_lines.is_none() && !options.no_header;
+    let reading = match delimiter {
+        Some(delimiter) => read(delimiter),
+        None => {
+            let mut readings: Vec<_> = DELIMITERS
+                .map(|delimiter| read(Some(delimiter)))
+                .into_iter()
+                .filter(|reading| reading.is_plausible(may_have_title))
+                .collect();
+            // Text seldom holds a tab, and often a comma.
+            let rank = |reading: &Reading| {
+                (reading.score, reading.dialect.delimiter == Some(b'\t'), reading.width)
+            };
+            readings.sort_by_key(rank);
+            if let [.., one, other] = &readings[..]
+                && rank(one) == rank(other)
+            {
+                let [one, other] = [one, other]
+                    .map(|reading| spell(reading.dialect.delimiter.unwrap_or_default()));
+                return Err(format!(
+                    "from line {first_line} on, both {one} and {other} could separate the cells: give --delimiter {one} or --delimiter {other}"
+                ));
+            }
+            readings.pop().unwrap_or_else(|| read(None))
+        }
+    };
+    let index = if may_have_title { reading.header(first_line)? } else { 0 };
+    let (start, lines) =
+        reading.rows.get(index).map_or((0, 0), |row| (row.start, row.lines_before));
+    Ok(Layout { dialect: reading.dialect, start, lines, has_title: index > 0 })
+}

@@ -1,0 +1,136 @@
+//! Filling pages with records, one after the other.
+
+use crate::error::{Error, Failure, Result};
+use crate::link::{Blank, Handle, ask};
+use crate::protocol::{Filling, PageNumber, Request};
+use crate::records::{self, MOST_HEAD_BYTES};
+use crate::scan::Part;
+
+/// Appends records to a [`Draft`](crate::Draft). It keeps one page pinned.
+///
+/// Drop it when it is done. A failure then, like any earlier one, makes the commit fail.
+pub struct Writer<'a> {
+    handle: &'a Handle,
+    failure: &'a Failure,
+    page: Option<Blank>,
+    used_bytes: usize,
+    records: u32,
+}
+
+impl<'a> Writer<'a> {
+    pub(crate) fn new(handle: &'a Handle, failure: &'a Failure) -> Self {
+        Self { handle, failure, page: None, used_bytes: 0, records: 0 }
+    }
+
+    /// Appends a record, which may have any length.
+    #[inline]
+    pub fn push(&mut self, record: &[u8]) -> Result<()> {
+        self.push_pieces(&[record], 1)
+    }
+
+    /// Appends a record of `length` bytes, which `fill` writes where it will lie. It must write all of them.
+    #[inline]
+    pub fn push_with(&mut self, length: usize, fill: impl FnOnce(&mut [u8])) -> Result<()> {
+        let bytes = length.saturating_add(records::head_bytes(length));
+        if bytes > self.handle.page_bytes {
+            let mut record = vec![0; length];
+            fill(&mut record);
+            return self.push(&record);
+        }
+        fill(records::put_head(self.take(bytes, 1)?, length));
+        Ok(())
+    }
+
+    /// Appends the record that is `pieces`, and counts it as so many.
+    #[inline(always)]
+    pub(crate) fn push_pieces(&mut self, pieces: &[&[u8]], count: u32) -> Result<()> {
+        let (length, bytes) = records::measure(pieces);
+        if bytes > self.handle.page_bytes {
+            return self.failure.note(
+                self.seal().and_then(|()| write_alone(self.handle, pieces, count)).map(drop),
+            );
+        }
+        records::put(self.take(bytes, count)?, length, pieces);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn take(&mut self, bytes: usize, count: u32) -> Result<&mut [u8]> {
+        if bytes > self.room() || self.records.checked_add(count).is_none() {
+            self.turn_page()?;
+        }
+        let start = self.used_bytes;
+        (self.used_bytes, self.records) = (start + bytes, self.records + count);
+        Ok(&mut self.page.as_mut().expect("it has room")[start..start + bytes])
+    }
+
+    /// What is left of its page.
+    #[inline(always)]
+    pub(crate) fn room(&self) -> usize {
+        self.page.as_ref().map_or(0, |page| page.len() - self.used_bytes)
+    }
+
+    /// Appends a record that starts at a multiple of `align` in its page, or in its first one.
+    #[cfg(feature = "tables")]
+    pub(crate) fn push_aligned(&mut self, record: &[u8], count: u32, align: usize) -> Result<()> {
+        let head_bytes = records::head_bytes(record.len());
+        if align + record.len() > self.handle.page_bytes {
+            return self.push_pieces(&[record], count);
+        }
+        let gap = |used: usize| (used + head_bytes).next_multiple_of(align) - head_bytes - used;
+        if gap(self.used_bytes) + head_bytes + record.len() > self.room() {
+            self.turn_page()?;
+        }
+        let gap = self.take(gap(self.used_bytes), 0)?;
+        gap.fill(0);
+        records::put_gap(gap);
+        self.push_pieces(&[record], count)
+    }
+
+    #[cold]
+    fn turn_page(&mut self) -> Result<()> {
+        let next =
+            self.failure.check().and_then(|()| self.seal()).and_then(|()| self.handle.blank(None));
+        self.page = Some(self.failure.note(next)?);
+        Ok(())
+    }
+
+    fn seal(&mut self) -> Result<()> {
+        let (bytes, records) =
+            (std::mem::take(&mut self.used_bytes) as u32, std::mem::take(&mut self.records));
+        self.page.take().map_or(Ok(()), |page| page.seal(Filling { bytes, records, span: 1 }))
+    }
+}
+
+impl Drop for Writer<'_> {
+    fn drop(&mut self) {
+        self.failure.on_drop(|| self.seal());
+    }
+}
+
+/// Writes the record that is `pieces` to pages of its own, one at a time.
+#[cold]
+pub(crate) fn write_alone(handle: &Handle, pieces: &[&[u8]], count: u32) -> Result<Part> {
+    let (length, bytes) = records::measure(pieces);
+    let span = u32::try_from(bytes.div_ceil(handle.page_bytes)).map_err(Error::invalid)?;
+    let first = ask!(handle.link, Request::Extend(handle.token, span), Extended)?;
+    let mut head = [0; MOST_HEAD_BYTES];
+    records::put_head(&mut head, length);
+    let (mut piece, mut pieces) = (&head[..bytes - length], pieces.iter());
+    for index in 0..span {
+        let (mut page, mut used) = (handle.blank(Some(PageNumber(first.0 + index)))?, 0);
+        let wanted = page.len().min(bytes - index as usize * page.len());
+        while used < wanted {
+            let taken;
+            (taken, piece) = piece.split_at(piece.len().min(wanted - used));
+            page[used..][..taken.len()].copy_from_slice(taken);
+            used += taken.len();
+            if piece.is_empty() {
+                piece = pieces.next().copied().unwrap_or_default();
+            }
+        }
+        let (records, span) = if index == 0 { (count, span) } else { (0, 0) };
+        page.seal(Filling { bytes: used as u32, records, span })?;
+    }
+    Ok(Part { span, ..Part::single(first) })
+}

@@ -1,0 +1,55 @@
+//! What several commands show in the same way: a bar, and a report as text or JSON.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use pagewell_observe::plain_json;
+use pagewell_pager::config::Readable;
+use serde_json::Value;
+
+/// It is drawn only on a terminal, and until all its clones are dropped.
+#[derive(Clone)]
+pub struct Bar(ProgressBar);
+
+fn style(has_end: bool) -> ProgressStyle {
+    let template = match has_end {
+        true => "{prefix} {wide_bar} {bytes} of {total_bytes}, {eta} left",
+        false => "{prefix} {spinner} {elapsed} {msg}",
+    };
+    ProgressStyle::with_template(template).expect("it is well formed")
+}
+
+impl Bar {
+    pub fn new(label: &'static str) -> Self {
+        let bar = ProgressBar::no_length()
+            .with_style(style(false))
+            .with_prefix(label)
+            .with_finish(ProgressFinish::AndClear);
+        bar.enable_steady_tick(Duration::from_millis(200));
+        Self(bar)
+    }
+
+    pub fn show(&self, label: &'static str, done_bytes: u64, total_bytes: Option<u64>) {
+        let bar = &self.0;
+        if bar.prefix() != label {
+            bar.set_prefix(label);
+            bar.reset();
+        }
+        if let Some(total) = total_bytes.filter(|&total| bar.length() != Some(total)) {
+            bar.set_style(style(true));
+            bar.set_length(total);
+        }
+        bar.set_message(Readable(done_bytes).to_string());
+        bar.set_position(done_bytes);
+    }
+}
+
+pub fn print(json: bool, object: Value, lines: impl IntoIterator<Item = String>) -> io::Result<()> {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    match json {
+        true => writeln!(out, "{}", plain_json(&object.to_string()))?,
+        false => lines.into_iter().try_for_each(|line| writeln!(out, "{line}"))?,
+    }
+    out.flush()
+}
