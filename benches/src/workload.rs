@@ -53,6 +53,29 @@ pub enum Storing {
     MoreSnapshots,
 }
 
+/// What is counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Keys {
+    Numbers,
+    Words,
+}
+
+/// What is done with a node. [`Workload::ALL`] describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Serving {
+    Scan,
+    /// Into so many partitions.
+    Shuffle(usize),
+    /// With whether there are only a few groups.
+    Count(Keys, bool),
+    Group,
+    Join,
+    KMeans,
+    Mixed,
+}
+
 /// What a workload runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Job {
@@ -64,6 +87,8 @@ pub enum Job {
     Replay(Algorithm),
     /// A worker with a store.
     Storing(Storing),
+    /// A worker with a node.
+    Serving(Serving),
     /// A worker with more data than the machine has memory. It runs only when it is named.
     BeyondRam,
 }
@@ -95,9 +120,18 @@ const fn storing(name: &'static str, storing: Storing, description: &'static str
     Workload { name, job: Job::Storing(storing), description }
 }
 
+const fn serving(name: &'static str, serving: Serving, description: &'static str) -> Workload {
+    Workload { name, job: Job::Serving(serving), description }
+}
+
 impl Workload {
+    /// Whether it runs only when it is named.
+    pub fn is_optional(&self) -> bool {
+        matches!(self.job, Job::BeyondRam | Job::Serving(Serving::KMeans))
+    }
+
     /// Every workload.
-    pub const ALL: [Self; 28] = [
+    pub const ALL: [Self; 38] = [
         paging("scan", Access::Scan, "reads an array in order, against the disk's streaming rate"),
         paging("backward-scan", Access::BackwardScan, "reads it from its end, against the same"),
         paging(
@@ -188,6 +222,36 @@ impl Workload {
             "store-snapshots",
             Storing::MoreSnapshots,
             "the same, against a tenth of the snapshots",
+        ),
+        serving(
+            "set-scan",
+            Serving::Scan,
+            "writes a set through and scans it three times, against the disk's limit",
+        ),
+        serving(
+            "set-shuffle",
+            Serving::Shuffle(64),
+            "shuffles into 64 partitions and reads them, against a file for each writer and partition",
+        ),
+        serving("set-shuffle-1k", Serving::Shuffle(1024), "the same into 1,024"),
+        serving(
+            "set-count",
+            Serving::Count(Keys::Numbers, false),
+            "counts numbers in groups that fit, on one thread, against hashbrown",
+        ),
+        serving("set-count-few", Serving::Count(Keys::Numbers, true), "the same in 1,000 groups"),
+        serving(
+            "set-count-words",
+            Serving::Count(Keys::Words, false),
+            "counts words that fit, against hashbrown and Redis",
+        ),
+        serving("set-group", Serving::Group, "sums rows in groups that do not fit, against DuckDB"),
+        serving("set-join", Serving::Join, "joins two sets that do not fit, against the same"),
+        serving("set-mixed", Serving::Mixed, "k-means and a shuffle at once, against --policy lru"),
+        serving(
+            "set-k-means",
+            Serving::KMeans,
+            "five iterations of k-means, against Spark; only if named",
         ),
         Self {
             name: "beyond-ram",

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -20,12 +20,12 @@ const AMPLE_BUDGET_BYTES: u64 = 4 << 30;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "The budget is 256M unless it is set. The programs that are meant to fit always get 4G, and stores at least 96M. The spill folder needs room for four times the data.\n\
+    after_help = "The budget is 256M unless it is set. The programs that are meant to fit always get 4G, stores at least 96M, set-shuffle-1k at least 64M, DuckDB and its rivals 128M, and set-k-means 512M. The spill folder needs room for four times the data.\n\
     A ratio is the workload's figure over the baseline's: higher is better for rates, and lower for all else. \"its peak\" is the baseline's, and the traffic is that of one round.\n\
     beyond-ram takes three quarters of the available memory, and one and a half times the machine's memory on disk."
 )]
 pub struct Arguments {
-    /// The workloads to run [default: all but beyond-ram]
+    /// The workloads to run [default: all but beyond-ram and set-k-means]
     #[arg(value_name = "NAME", value_parser = workload())]
     workloads: Vec<Workload>,
     /// List the workloads, and run none
@@ -88,6 +88,9 @@ pub fn work(
             rounds.unwrap_or(1),
             io::stdout(),
         )?,
+        Job::Serving(serving) => {
+            serving.serve(&folder.unwrap_or_default(), budget_bytes, data_bytes, io::stdout())?
+        }
         Job::Fitting(_) | Job::Replay(_) => {
             writeln!(io::stdout(), "{}", pagewell_bench::hand_off())?
         }
@@ -157,6 +160,23 @@ impl Series {
                 command.args(&worker[1..]).arg(self.rounds.to_string()).arg(&config.spill_dirs[0]);
                 return Ok(storing.measure(name, &mut command)?);
             }
+            Job::Serving(serving) => {
+                let worker = |budget_bytes: u64, home: &Path| {
+                    let mut command = Command::new(&own);
+                    command
+                        .args(&worker[1..3])
+                        .args([budget_bytes, data_bytes, 1].map(|number| number.to_string()))
+                        .arg(home);
+                    command
+                };
+                return Ok(serving.measure(
+                    name,
+                    &self.config,
+                    data_bytes,
+                    self.rounds,
+                    &worker,
+                )?);
+            }
             Job::Replay(algorithm) => return Ok(pagewell_bench::replay(name, algorithm)),
             Job::Fitting(program) => program,
         };
@@ -200,7 +220,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     let (data_bytes, rounds) =
         (budget_bytes.saturating_mul(arguments.times), arguments.rounds.into());
     let usual: Vec<_> =
-        Workload::ALL.into_iter().filter(|workload| workload.job != Job::BeyondRam).collect();
+        Workload::ALL.into_iter().filter(|workload| !workload.is_optional()).collect();
     let workloads = if arguments.workloads.is_empty() { &usual } else { &arguments.workloads };
     let failed = |error: &dyn std::fmt::Display| format!("the benchmark failed: {error}");
     let pages = workloads.iter().any(|workload| matches!(workload.job, Job::Paging(_)));
@@ -215,12 +235,15 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     }
     if !arguments.json {
         let (data, budget) = (Readable(data_bytes), Readable(budget_bytes));
-        let sizes =
-            if pages || workloads.iter().any(|workload| matches!(workload.job, Job::Storing(_))) {
-                format!("; {data} of data in a budget of {budget}")
-            } else {
-                String::new()
-            };
+        let sizes = if pages
+            || workloads
+                .iter()
+                .any(|workload| matches!(workload.job, Job::Storing(_) | Job::Serving(_)))
+        {
+            format!("; {data} of data in a budget of {budget}")
+        } else {
+            String::new()
+        };
         let series = if rounds == 1 {
             "One round".to_owned()
         } else {
@@ -251,7 +274,7 @@ fn list(json: bool) -> io::Result<()> {
         return writeln!(
             io::stdout(),
             "{}",
-            serde_json::json!({"workloads": Workload::ALL.map(entry)})
+            serde_json::json!({"workloads": Workload::ALL.map(entry)[..]})
         );
     }
     Workload::ALL.into_iter().try_for_each(|workload| {

@@ -31,7 +31,9 @@ struct Line {
     filled: usize,
     /// Its cells that are numbers, dates or truth values.
     typed: usize,
+    /// Whether each delimiter is followed by a space, and whether any is.
     is_spaced: bool,
+    has_space: bool,
 }
 
 /// The sample as one delimiter splits it.
@@ -49,11 +51,15 @@ pub fn spell(delimiter: u8) -> String {
 
 impl Reading {
     fn new(sample: &[u8], is_all: bool, dialect: Dialect) -> Self {
-        let spaced = Self::exactly(sample, is_all, Dialect { is_spaced: true, ..dialect });
         let plain = Self::exactly(sample, is_all, dialect);
-        let is_spaced = spaced.score > 0
-            && plain.rows.iter().filter(|row| row.width > 1).all(|row| row.is_spaced);
-        if is_spaced { spaced } else { plain }
+        let mut wide = plain.rows.iter().filter(|row| row.reach > 1);
+        let is_spaced = wide.clone().next().is_some_and(|first| first.has_space)
+            && wide.all(|row| row.is_spaced);
+        if is_spaced {
+            Self::exactly(sample, is_all, Dialect { is_spaced, ..dialect })
+        } else {
+            plain
+        }
     }
 
     fn exactly(sample: &[u8], is_all: bool, dialect: Dialect) -> Self {
@@ -69,6 +75,7 @@ impl Reading {
                 filled: 1,
                 typed: 0,
                 is_spaced: false,
+                has_space: false,
             };
             let (bytes, lines) =
                 match row.split(&sample[start..], is_all || rows.is_empty(), dialect) {
@@ -80,12 +87,16 @@ impl Reading {
                         (line.width, line.reach, line.filled) =
                             (row.width, row.reach, filled().count());
                         line.typed = filled().filter(|cell| looks_typed(cell)).count();
-                        // A quoted delimiter after a space splits its cell here, so one cell without a space is allowed for each quote.
+                        // What is in quotes may lack the space.
+                        let quoted = sample[start..start + bytes]
+                            .iter()
+                            .filter(|&&byte| byte == b'"')
+                            .count()
+                            / 2;
                         let bare =
                             row.cells().skip(1).filter(|cell| !cell.is_empty() && cell[0] != b' ');
-                        line.is_spaced = bare.count()
-                            <= row.cells().filter(|cell| cell.starts_with(b" \"")).count()
-                            && (row.reach > 1 || !rows.is_empty());
+                        line.is_spaced = bare.count() <= quoted;
+                        line.has_space = row.cells().skip(1).any(|cell| cell.starts_with(b" "));
                         (bytes, lines)
                     }
                 };
