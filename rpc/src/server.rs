@@ -39,6 +39,9 @@ pub trait Service: Send + Sync + 'static {
 
     /// Answers a call. Several may run at once.
     fn call(&self, request: Self::Request) -> Self::Reply;
+
+    /// No reply will be delivered any more, so calls that wait should give up.
+    fn hang_up(&self) {}
 }
 
 /// Serves until it is dropped.
@@ -132,9 +135,9 @@ impl<'a, S: Service> Connection<'a, S> {
     }
 
     fn work<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) {
-        let answer = AssertUnwindSafe(|| self.answer_next(scope));
-        while matches!(catch_unwind(AssertUnwindSafe(&*answer)), Ok(Ok(()))) {}
+        while matches!(catch_unwind(AssertUnwindSafe(|| self.answer_next(scope))), Ok(Ok(()))) {}
         self.has_ended.store(true, SeqCst);
+        self.service.hang_up();
         let _ = lock(&self.writer).shutdown(Shutdown::Write);
     }
 

@@ -17,6 +17,7 @@ use rustix::mm::{self, MapFlags, ProtFlags};
 
 use crate::stats::Stats;
 use crate::sys::environment::variable;
+use crate::sys::memory::Memory;
 use crate::sys::pagemap::Resident;
 
 /// The variable that tells a process where its tree's ledger is.
@@ -32,6 +33,8 @@ const THREAD_BITS: u32 = 0x3fff_ffff;
 
 /// Tells a lodger's token from that of its process. No process id has this bit.
 const LODGER_BIT: u64 = 1 << 31;
+
+type RobustHead = [usize; 3];
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
@@ -216,11 +219,14 @@ impl Ledger {
         }
     }
 
-    /// Frees the slot of the thread `keeper`, as its end would.
+    /// Frees the slot of the thread `keeper` and those of this process's lodgers, as their ends would.
     pub(crate) fn close_account(&self, keeper: u32) {
-        let used = self.books.slots.iter().take(self.books.used_slots.load(Relaxed));
-        for slot in used.filter(|slot| slot.process.load(Relaxed) == process_token()) {
-            let _ = slot.owner.compare_exchange(keeper, 0, Relaxed, Relaxed);
+        for slot in self.books.slots.iter().take(self.books.used_slots.load(Relaxed)) {
+            if slot.process.load(Relaxed) == process_token() {
+                let _ = slot.owner.compare_exchange(keeper, 0, Relaxed, Relaxed);
+            } else if slot.process.load(Relaxed) == process_token() | LODGER_BIT {
+                slot.owner.store(0, Relaxed);
+            }
         }
     }
 
@@ -246,19 +252,23 @@ impl Ledger {
 
     /// Takes a slot, which lasts as long as this thread.
     pub(crate) fn open_account(&self) -> Account {
-        self.open_account_of(process_token())
+        self.open_account_of(process_token(), Box::leak(Box::new([0; 3])))
     }
 
     /// The same for a pool that lives beside this process's heap.
-    pub(crate) fn open_lodger_account(&self) -> Account {
-        self.open_account_of(process_token() | LODGER_BIT)
+    pub(crate) fn open_lodger_account(&self) -> io::Result<Account> {
+        // This thread allocates from the paged heap, which the kernel may not be able to read at its end.
+        let page = Memory::map_exactly(size_of::<RobustHead>())?;
+        // SAFETY: the mapping is new, and is never unmapped.
+        Ok(self
+            .open_account_of(process_token() | LODGER_BIT, unsafe { &mut *page.pointer().cast() }))
     }
 
-    fn open_account_of(&self, process: u64) -> Account {
+    fn open_account_of(&self, process: u64, head: &'static mut RobustHead) -> Account {
         let thread = rustix::thread::gettid().as_raw_nonzero().get() as u32;
         let take = |(_, slot): &(usize, &Slot)| {
             let owner = slot.owner.load(Relaxed);
-            owner & THREAD_BITS == 0 && release_at_exit(&slot.owner) && {
+            owner & THREAD_BITS == 0 && release_at_exit(&slot.owner, head) && {
                 slot.write(Holding::default());
                 slot.shared_bytes.store(0, Relaxed);
                 slot.owner.compare_exchange(owner, thread, Relaxed, Relaxed).is_ok()
@@ -299,10 +309,9 @@ unsafe fn map_anonymous(
 }
 
 /// Has the kernel clear `owner` when this thread ends, if it holds this thread's id then.
-fn release_at_exit(owner: &AtomicU32) -> bool {
+fn release_at_exit(owner: &AtomicU32, head: &mut RobustHead) -> bool {
     // An empty list, whose one pending entry is the futex itself.
-    let head = Box::leak(Box::new([0, 0, owner.as_ptr() as usize]));
-    head[0] = head.as_ptr() as usize;
+    *head = [head.as_ptr() as usize, 0, owner.as_ptr() as usize];
     // SAFETY: the head is never freed, and this thread uses no other robust futex.
     unsafe { libc::syscall(libc::SYS_set_robust_list, head.as_ptr(), size_of_val(head)) == 0 }
 }

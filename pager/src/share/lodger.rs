@@ -59,14 +59,14 @@ impl Host {
     }
 
     /// Takes a part, which lasts as long as this thread. The thread must use no robust mutex.
-    pub fn lodge(&self) -> Lodger {
-        let (account, now) = (self.ledger.open_lodger_account(), Instant::now());
-        Lodger {
+    pub fn lodge(&self) -> std::io::Result<Lodger> {
+        let (account, now) = (self.ledger.open_lodger_account()?, Instant::now());
+        Ok(Lodger {
             account,
             budget: Budget::new(self.budget_bytes),
             hungry_until: now,
             next_step: now,
-        }
+        })
     }
 }
 

@@ -60,6 +60,16 @@ pub struct Description {
     pub time: SystemTime,
 }
 
+/// What a catalog holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Listing {
+    /// The sets.
+    pub sets: Vec<Description>,
+    /// One for each further set whose manifest cannot be read, so that not even its name is known.
+    pub faults: Vec<crate::Error>,
+}
+
 /// What a node has done with one set since it opened it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -98,7 +98,15 @@ pub(crate) struct Failure(OnceLock<Error>);
 impl Failure {
     #[inline(always)]
     pub fn note<T>(&self, result: Result<T>) -> Result<T> {
-        result.inspect_err(|error| drop(self.0.set(error.clone())))
+        if let Err(error) = &result {
+            self.keep(error);
+        }
+        result
+    }
+
+    #[cold]
+    fn keep(&self, error: &Error) {
+        self.0.get_or_init(|| error.clone());
     }
 
     /// For a writer that is being dropped: runs `flush`, unless the job is lost anyway.

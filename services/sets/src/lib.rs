@@ -52,7 +52,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use aggregate::{Adder, Aggregation, Groups, Value};
 pub use broadcast::BroadcastMap;
-pub use description::{Description, Durability, Kind, NodeStats, Service, SetStats, Traffic};
+pub use description::{
+    Description, Durability, Kind, Listing, NodeStats, Service, SetStats, Traffic,
+};
 pub use error::{Error, ErrorKind, Result};
 pub use join::{DeferredMatches, Join, JoinBuilder, JoinMap, Prober};
 pub use node::{Node, NodeBuilder};

@@ -7,7 +7,7 @@ use pagewell_pager::config::{Setting, Settings, Size};
 use pagewell_pager::{CHUNK_BYTES, Host};
 
 use crate::catalog::Catalog;
-use crate::description::{Description, Durability, NodeStats, Service};
+use crate::description::{Description, Durability, Listing, NodeStats, Service};
 use crate::error::{Error, Result};
 use crate::link::{Handle, Link, ask};
 use crate::pool::{Pool, Worker};
@@ -160,15 +160,15 @@ impl Node {
     }
 
     /// The sets that have a name, in the order of those.
-    pub fn list(&self) -> Result<Vec<Description>> {
-        let mut all: Vec<Description> = Vec::new();
+    pub fn list(&self) -> Result<Listing> {
+        let mut sets: Vec<Description> = Vec::new();
         loop {
-            let after = all.last().and_then(|last| last.name.clone()).unwrap_or_default();
-            let next = ask!(self.link, Request::List(after), Listed)?;
+            let after = sets.last().and_then(|last| last.name.clone()).unwrap_or_default();
+            let (next, faults) = ask!(self.link, Request::List(after), Listed)?;
             let is_last = next.len() < MOST_LISTED_SETS;
-            all.extend(next);
+            sets.extend(next);
             if is_last {
-                return Ok(all);
+                return Ok(Listing { sets, faults });
             }
         }
     }

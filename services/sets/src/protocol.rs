@@ -120,7 +120,7 @@ pub enum Reply {
     Extended(PageNumber),
     Granted(Granted),
     Claimed(bool),
-    Listed(Vec<Description>),
+    Listed((Vec<Description>, Vec<crate::Error>)),
     SetStats(SetStats),
     NodeStats(NodeStats),
 }

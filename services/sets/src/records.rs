@@ -93,6 +93,25 @@ fn long_head(mut bytes: &[u8]) -> Option<(usize, &[u8])> {
     }
 }
 
+/// Where four words start that cover a length from 4 to 16, so that it takes no branch.
+#[inline(always)]
+fn quarters(length: usize) -> [usize; 4] {
+    let inner = length / 8 * 4;
+    [0, inner, length - 4 - inner, length - 4]
+}
+
+/// Those words, if `bytes` has such a length.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub fn short_words(bytes: &[u8]) -> Option<[u32; 4]> {
+    // SAFETY: each lies within the length.
+    let word = |at| unsafe { bytes.as_ptr().add(at).cast::<u32>().read_unaligned() };
+    (4..=16).contains(&bytes.len()).then(|| {
+        let [a, b, c, d] = quarters(bytes.len());
+        [word(a), word(b), word(c), word(d)]
+    })
+}
+
 /// `copy_from_slice` without a call for the lengths that keys usually have.
 #[inline(always)]
 pub fn copy(into: &mut [u8], from: &[u8]) {
@@ -113,15 +132,11 @@ pub fn copy(into: &mut [u8], from: &[u8]) {
 /// The same for `==`.
 #[inline(always)]
 pub fn equal(one: &[u8], other: &[u8]) -> bool {
-    #[inline(always)]
-    fn ends<const N: usize>(one: &[u8], other: &[u8]) -> bool {
-        (one.first_chunk::<N>() == other.first_chunk())
-            & (one.last_chunk::<N>() == other.last_chunk())
-    }
     one.len() == other.len()
-        && match one.len() {
-            8..=16 => ends::<8>(one, other),
-            4..8 => ends::<4>(one, other),
+        && match (short_words(one), short_words(other)) {
+            (Some(a), Some(b)) => {
+                (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) == 0
+            }
             _ => one == other,
         }
 }

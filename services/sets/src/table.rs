@@ -163,7 +163,12 @@ impl TableWriter<'_> {
             return self.flush().and_then(|()| self.write(&batch));
         }
         self.waiting_bytes += bytes;
-        self.waiting.push(batch);
+        // A copy, since the batch may keep a whole page pinned.
+        let mut copy = Vec::with_capacity(bytes + 1024);
+        encode(&self.table.schema, Some(batch), &mut copy).map_err(unfit)?;
+        self.waiting_bytes += copy.len().saturating_sub(bytes) / SMALL_DIVISOR;
+        self.waiting
+            .extend(StreamDecoder::new().decode(&mut Buffer::from_vec(copy)).map_err(unfit)?);
         if self.waiting_bytes >= page_bytes / 2 || self.waiting.len() == MOST_WAITING_BATCHES {
             self.flush()
         } else {

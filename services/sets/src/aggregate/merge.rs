@@ -14,6 +14,7 @@ use crate::scan::Scan;
 const SHARED_DIVISOR: usize = 16;
 
 /// The groups of an [`Aggregation`](super::Aggregation), which are merged as they are read.
+#[must_use = "nothing is merged until it is read"]
 pub struct Groups<C> {
     context: Context,
     combine: C,
@@ -144,8 +145,13 @@ impl<C: Fn(&mut Value, &[u8])> Groups<C> {
         let mut batch = [Pair::default(); BATCH];
         while !cells.0.is_empty() {
             let mut count = 0;
-            for (key, value) in cells.by_ref().take(BATCH) {
-                let hash = self.context.hasher.hash(key);
+            while count < BATCH
+                && let Some((key, value)) = cells.next()
+            {
+                let hash = Pair { hash: 0, key, value }.with_known_lengths(
+                    #[inline(always)]
+                    |pair| self.context.hasher.hash(pair.key),
+                );
                 tables.of(hash).prefetch_slot(hash);
                 batch[count] = Pair { hash, key, value };
                 count += usize::from(range.contains(hash));

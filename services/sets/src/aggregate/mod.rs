@@ -1,5 +1,6 @@
 //! Hash aggregation, in tables that each lie in one page.
 
+mod long;
 mod merge;
 mod table;
 mod tables;
@@ -7,6 +8,8 @@ mod value;
 
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
+
+use pagewell_pager::{PAGE_BYTES, processors};
 
 use crate::description::Service;
 use crate::error::{Failure, Result};
@@ -19,8 +22,10 @@ pub use value::Value;
 
 /// A table's page is this share of the budget, within these bounds. It should stay in the processor's cache while it splits.
 const PAGE_DIVISOR: usize = 512;
-const LEAST_PAGE_BYTES: usize = 64 << 10;
+/// The share is smaller where there are many processors, since each thread keeps a few pages in any case.
+const THREAD_DIVISOR: usize = 32;
 const MOST_PAGE_BYTES: usize = table::MOST_PAGE_BYTES / 2;
+
 /// In tables of more than this, lookups wait for each other's memory together.
 const CACHED_BYTES: usize = 512 << 10;
 
@@ -59,6 +64,7 @@ pub struct Adder<'a, C: Fn(&mut Value, &[u8])> {
     aggregation: &'a Aggregation<C>,
     hasher: Hasher,
     tables: Tables<'a>,
+
     cached_tables: usize,
     waiting: Waiting,
 }
@@ -69,7 +75,9 @@ impl Node {
     /// `combine` changes the value that a group holds so as to take in another. That may be the result
     /// of earlier calls, and they come in no order: the operation must be associative and commutative.
     pub fn aggregate<C: Fn(&mut Value, &[u8])>(&self, combine: C) -> Result<Aggregation<C>> {
-        let page_bytes = self.page_share(PAGE_DIVISOR, LEAST_PAGE_BYTES).min(MOST_PAGE_BYTES);
+        let page_bytes = self
+            .page_share(PAGE_DIVISOR.max(THREAD_DIVISOR * processors()), PAGE_BYTES * 2)
+            .min(MOST_PAGE_BYTES);
         let context = Context {
             handle: self.scratch(Service::Hash, page_bytes)?,
             hasher: Hasher::default(),
@@ -86,6 +94,7 @@ impl<C: Fn(&mut Value, &[u8])> Aggregation<C> {
             aggregation: self,
             hasher: self.context.hasher.clone(),
             tables: Tables::new(&self.context, Range::default(), 0, 0)?,
+
             cached_tables: CACHED_BYTES / self.context.handle.page_bytes,
             waiting: Waiting::new(),
         })
@@ -107,7 +116,7 @@ impl<C: Fn(&mut Value, &[u8])> Adder<'_, C> {
     #[inline(always)]
     pub fn add(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         let pair = Pair { hash: self.hasher.hash(key), key, value };
-        let result = if self.tables.len() > self.cached_tables && Waiting::takes(pair) {
+        let result = if self.tables.count() > self.cached_tables && Waiting::takes(pair) {
             self.tables.of(pair.hash).prefetch_slot(pair.hash);
             if self.waiting.push(pair) { self.flush() } else { Ok(()) }
         } else {

@@ -8,6 +8,8 @@
 //! a few classes, each with a list of free cells. A slot has a cell's place and 13 bits of its hash.
 //! The cells alone say all, so a page is spilled as it is, without its slots.
 
+use std::hint::select_unpredictable;
+
 use super::value::Value;
 use crate::error::Result;
 use crate::hashing::{Hasher, Pair};
@@ -33,6 +35,8 @@ const FINE_BYTES: usize = 128;
 const STEPS: usize = 8;
 /// How much of a cell is prefetched.
 const USUAL_CELL_BYTES: usize = 32;
+/// So many slots are looked at at once, with no branch that could be mispredicted.
+const WINDOW_SLOTS: usize = 8;
 const LEAST_SLOTS: usize = 1024;
 
 pub struct Table {
@@ -49,6 +53,10 @@ pub struct Table {
     /// The first free cell of each class.
     free_cells: Vec<u32>,
 }
+
+/// The cell that a key most likely has, or the slot that it would get. Slots lie beyond all cells.
+#[derive(Clone, Copy, Default)]
+pub struct Guess(u32);
 
 /// What has come of adding a pair.
 pub enum Added {
@@ -71,7 +79,7 @@ pub fn most_pair_bytes(page_bytes: usize) -> usize {
 #[inline(always)]
 fn cell_bytes(pair_bytes: usize) -> usize {
     match WORD + pair_bytes {
-        bytes @ ..=FINE_BYTES => bytes.next_multiple_of(WORD).max(2 * WORD),
+        bytes @ ..=FINE_BYTES => ((bytes + WORD - 1) & !(WORD - 1)).max(2 * WORD),
         bytes => {
             let step = (1 << bytes.ilog2()) / STEPS;
             (bytes + step - 1) & !(step - 1)
@@ -115,6 +123,51 @@ fn tag(hash: u64) -> u32 {
     (hash as u32 | USED) & !PLACE_MASK
 }
 
+/// A bit for each of `slots` that has `tag`, and one for each that is empty.
+#[inline(always)]
+fn scan_slots(slots: &[u8; WINDOW_SLOTS * WORD], tag: u32) -> (u32, u32) {
+    #[cfg(target_arch = "x86_64")]
+    #[allow(unsafe_code)]
+    // SAFETY: every such processor has SSE2, and any bits are a vector.
+    unsafe {
+        use std::arch::x86_64::*;
+        let halves = std::mem::transmute::<[u8; 32], [__m128i; 2]>(*slots);
+        let bits = |wanted: u32| {
+            let same = |half| {
+                _mm_cmpeq_epi32(
+                    _mm_and_si128(
+                        half,
+                        _mm_set1_epi32(if wanted == EMPTY { -1 } else { !PLACE_MASK as i32 }),
+                    ),
+                    _mm_set1_epi32(wanted as i32),
+                )
+            };
+            _mm_movemask_epi8(_mm_packs_epi16(
+                _mm_packs_epi32(same(halves[0]), same(halves[1])),
+                _mm_setzero_si128(),
+            )) as u32
+        };
+        (bits(tag), bits(EMPTY))
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    (0..WINDOW_SLOTS).fold((0, 0), |(matches, empties), index| {
+        let slot = word(slots, index * WORD);
+        (
+            matches | u32::from(slot & !PLACE_MASK == tag) << index,
+            empties | u32::from(slot == EMPTY) << index,
+        )
+    })
+}
+
+impl<'a> Cells<'a> {
+    #[inline(always)]
+    fn take(&mut self, key_bytes: usize, value_bytes: usize) -> (&'a [u8], &'a [u8]) {
+        let cell;
+        (cell, self.0) = self.0.split_at(cell_bytes(key_bytes + value_bytes));
+        cell[WORD..][..key_bytes + value_bytes].split_at(key_bytes)
+    }
+}
+
 impl<'a> Iterator for Cells<'a> {
     type Item = (&'a [u8], &'a [u8]);
 
@@ -122,11 +175,11 @@ impl<'a> Iterator for Cells<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         while !self.0.is_empty() {
             match lengths(self.0, 0) {
+                // Knowing these, the processor need not wait for one cell to find the next.
+                (8, 8) => return Some(self.take(8, 8)),
                 (FREE, words) => self.0 = &self.0[words * WORD..],
                 (key_bytes, value_bytes) => {
-                    let pair = self.0[WORD..][..key_bytes + value_bytes].split_at(key_bytes);
-                    self.0 = &self.0[cell_bytes(key_bytes + value_bytes)..];
-                    return Some(pair);
+                    return Some(self.take(key_bytes, value_bytes));
                 }
             }
         }
@@ -185,76 +238,121 @@ impl Table {
     #[inline(always)]
     pub fn prefetch_slot(&self, hash: u64) {
         prefetch(&self.page, self.home(hash));
+        prefetch(&self.page, self.home(hash) + WINDOW_SLOTS * WORD - 1);
     }
 
-    /// Call it a while after [`Table::prefetch_slot`].
+    /// The first slots of a search.
     #[inline(always)]
-    pub fn prefetch_cell(&self, hash: u64) {
+    fn window(&self, home: usize) -> Option<&[u8; WINDOW_SLOTS * WORD]> {
+        self.page.get(home..home.wrapping_add(WINDOW_SLOTS * WORD))?.try_into().ok()
+    }
+
+    /// Prefetches the cell too. Call it a while after [`Table::prefetch_slot`].
+    #[inline(always)]
+    pub fn guess(&self, hash: u64) -> Guess {
         let home = self.home(hash);
-        let (first, second) = (word(&self.page, home), word(&self.page, self.after(home)));
-        let matches = |slot: u32| slot & !PLACE_MASK == tag(hash);
-        let other = std::hint::select_unpredictable(
-            matches(second),
-            (second & PLACE_MASK) as usize * WORD,
-            self.end + 2 * USUAL_CELL_BYTES,
-        );
-        let cell = std::hint::select_unpredictable(
-            matches(first),
-            (first & PLACE_MASK) as usize * WORD,
-            other,
+        let Some(slots) = self.window(home) else { return self.guess_at_home(hash) };
+        let (matches, empties) = scan_slots(slots, tag(hash));
+        let first = ((matches | empties) | 1 << (WINDOW_SLOTS - 1)).trailing_zeros() as usize
+            % WINDOW_SLOTS
+            * WORD;
+        let found = word(slots, first);
+        let cell = select_unpredictable(
+            found == EMPTY,
+            self.end + USUAL_CELL_BYTES,
+            (found & PLACE_MASK) as usize * WORD,
         );
         prefetch(&self.page, cell);
         prefetch(&self.page, cell + USUAL_CELL_BYTES - 1);
+        Guess(select_unpredictable(found & USED == 0, home + first, cell) as u32)
     }
 
-    /// The slot and the cell of a key, or else the empty slot that it would get.
+    /// The same from one slot, which is quicker in a table that is sparse and in the cache.
     #[inline(always)]
-    fn find(&self, hash: u64, key: &[u8]) -> Result<(usize, usize), usize> {
+    pub fn guess_at_home(&self, hash: u64) -> Guess {
+        match word(&self.page, self.home(hash)) {
+            found if found & USED == 0 => Guess(self.home(hash) as u32),
+            found => Guess((found & PLACE_MASK) * WORD as u32),
+        }
+    }
+
+    /// The cell of a key, or else the empty slot that it would get.
+    #[inline(always)]
+    fn find(&self, hash: u64, key: &[u8]) -> Result<usize, usize> {
         let mut slot = self.home(hash);
         loop {
             let found = word(&self.page, slot);
-            if found & !PLACE_MASK == tag(hash) {
-                let cell = (found & PLACE_MASK) as usize * WORD;
-                if equal(key, &self.page[cell + WORD..][..lengths(&self.page, cell).0]) {
-                    return Ok((slot, cell));
-                }
-            } else if found == EMPTY {
+            if found == EMPTY {
                 return Err(slot);
+            }
+            let cell = (found & PLACE_MASK) as usize * WORD;
+            if found & !PLACE_MASK == tag(hash)
+                && equal(key, &self.page[cell + WORD..][..lengths(&self.page, cell).0])
+            {
+                return Ok(cell);
             }
             slot = self.after(slot);
         }
     }
 
-    /// The pair is no longer than [`most_pair_bytes`].
+    /// The pair is no longer than [`most_pair_bytes`]. Since the guess, entries have only been added or changed in place.
     #[inline(always)]
     pub fn add(
         &mut self,
+        Guess(at): Guess,
         pair: Pair,
         spare: &mut Vec<u8>,
         combine: &impl Fn(&mut Value, &[u8]),
     ) -> Added {
-        let (slot, cell) = match self.find(pair.hash, pair.key) {
-            Ok(found) => found,
-            Err(slot) => return if self.put(slot, pair) { Added::Done } else { Added::NoRoom },
-        };
-        let (key_bytes, value_bytes) = (pair.key.len(), lengths(&self.page, cell).1);
-        let bytes = cell_bytes(key_bytes + value_bytes);
-        let mut value = Value::in_cell(
-            &mut self.page[cell + WORD + key_bytes..cell + bytes],
-            value_bytes,
-            spare,
-        );
-        combine(&mut value, pair.value);
-        match value.length_in_cell() {
-            Some(length) if length == value_bytes => Added::Done,
-            length => self.resize(slot, cell, length, spare),
+        let (at, key_bytes, value_bytes) = (at as usize, pair.key.len(), pair.value.len());
+        if at >= self.slots {
+            if word(&self.page, at) == EMPTY && self.put(at, pair) {
+                return Added::Done;
+            }
+        // As a rule the entry has the lengths of the pair, which the compiler may know.
+        } else if let Some(cell) = self.page.get_mut(at..at + cell_bytes(key_bytes + value_bytes))
+            && word(cell, 0) == (key_bytes | value_bytes << 16) as u32
+            && let (key, room) = cell[WORD..].split_at_mut(key_bytes)
+            && equal(key, pair.key)
+        {
+            let mut value = Value::in_cell(room, value_bytes, spare);
+            combine(&mut value, pair.value);
+            return match value.length_in_cell() {
+                Some(length) if length == value_bytes => Added::Done,
+                length => self.resize(pair.hash, at, length, spare),
+            };
         }
+        self.add_slowly(pair.hash, pair.key, pair.value, spare, combine)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add_slowly(
+        &mut self,
+        hash: u64,
+        key: &[u8],
+        new: &[u8],
+        spare: &mut Vec<u8>,
+        combine: &impl Fn(&mut Value, &[u8]),
+    ) -> Added {
+        let cell = match self.find(hash, key) {
+            Ok(cell) => cell,
+            Err(slot) if self.put(slot, Pair { hash, key, value: new }) => return Added::Done,
+            Err(_) => return Added::NoRoom,
+        };
+        let value_bytes = lengths(&self.page, cell).1;
+        let room =
+            &mut self.page[cell + WORD + key.len()..cell + cell_bytes(key.len() + value_bytes)];
+        let mut value = Value::in_cell(room, value_bytes, spare);
+        combine(&mut value, new);
+        let length = value.length_in_cell();
+        self.resize(hash, cell, length, spare)
     }
 
     #[cold]
     fn resize(
         &mut self,
-        slot: usize,
+        hash: u64,
         cell: usize,
         length: Option<usize>,
         spare: &mut Vec<u8>,
@@ -268,19 +366,23 @@ impl Table {
             spare.clear();
             spare.extend_from_slice(&self.page[cell + WORD + key_bytes..][..length]);
         }
-        self.vacate(slot, cell);
+        self.vacate(hash, cell);
         Added::Outgrown
     }
 
     /// Takes a key out, and returns its value.
     pub fn take(&mut self, hash: u64, key: &[u8]) -> Option<Vec<u8>> {
-        let (slot, cell) = self.find(hash, key).ok()?;
+        let cell = self.find(hash, key).ok()?;
         let value = self.page[cell + WORD + key.len()..][..lengths(&self.page, cell).1].to_vec();
-        self.vacate(slot, cell);
+        self.vacate(hash, cell);
         Some(value)
     }
 
-    fn vacate(&mut self, slot: usize, cell: usize) {
+    fn vacate(&mut self, hash: u64, cell: usize) {
+        let mut slot = self.home(hash);
+        while word(&self.page, slot) != tag(hash) | (cell / WORD) as u32 {
+            slot = self.after(slot);
+        }
         let (key_bytes, value_bytes) = lengths(&self.page, cell);
         let bytes = cell_bytes(key_bytes + value_bytes);
         if self.free_cells.len() <= class_of(bytes) {
@@ -303,14 +405,10 @@ impl Table {
         Some(cell)
     }
 
-    /// How many slots may be taken. A table that is small enough to stay in the cache is kept sparse.
+    /// How many slots may be taken. While they are a small part of the page, most keys are to be at home.
     #[inline(always)]
     fn most_load(&self) -> usize {
-        if self.mask < self.page.len() / (16 * WORD) - 1 {
-            self.mask / 4
-        } else {
-            self.mask / 4 * 3
-        }
+        if self.slots > self.page.len() / 8 * 7 { self.mask / 8 } else { self.mask / 8 * 5 }
     }
 
     /// Makes an entry for an empty slot. Returns whether there was room.
@@ -328,9 +426,9 @@ impl Table {
                 self.end - bytes
             }
         };
-        set_lengths(&mut self.page, cell, key.len(), value.len());
-        let (for_key, for_value) =
-            self.page[cell + WORD..][..key.len() + value.len()].split_at_mut(key.len());
+        let (head, rest) = self.page[cell..][..WORD + key.len() + value.len()].split_at_mut(WORD);
+        let (for_key, for_value) = rest.split_at_mut(key.len());
+        set_lengths(head, 0, key.len(), value.len());
         copy(for_key, key);
         copy(for_value, value);
         self.link(slot, hash, cell);
@@ -351,7 +449,11 @@ impl Table {
 
     #[inline(always)]
     fn empty_slot(&self, hash: u64) -> usize {
-        let mut slot = self.home(hash);
+        let home = self.home(hash);
+        let empties = self
+            .window(home)
+            .map_or(1, |slots| scan_slots(slots, USED).1 | 1 << (WINDOW_SLOTS - 1));
+        let mut slot = home + empties.trailing_zeros() as usize * WORD;
         while word(&self.page, slot) != EMPTY {
             slot = self.after(slot);
         }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::table::{Added, Cells, Table, most_pair_bytes};
+use super::long::LongPairs;
+use super::table::{Added, Cells, Guess, Table, most_pair_bytes};
 use super::value::Value;
 use crate::error::Result;
-use crate::hashing::{Hasher, Pair, as_record};
+use crate::hashing::{BATCH, Hasher, Pair, as_record};
 use crate::link::{Handle, Share};
 use crate::scan::Part;
 use crate::writer::write_alone;
@@ -68,6 +69,7 @@ pub struct Tables<'a> {
     tables: Vec<Table>,
     ranges: Vec<Range>,
     most_pair_bytes: usize,
+    long: LongPairs,
     spare: Vec<u8>,
     claim: Share,
     pub output: Output,
@@ -110,6 +112,7 @@ impl<'a> Tables<'a> {
             tables: vec![first],
             ranges: vec![root],
             most_pair_bytes: most_pair_bytes(handle.page_bytes),
+            long: LongPairs::default(),
             spare: Vec::new(),
             claim: handle.link.claim(),
             output: Output::default(),
@@ -119,10 +122,6 @@ impl<'a> Tables<'a> {
             && all.split(all.tables.len() - (1 << all.tables.len().ilog2()))?
         {}
         Ok(all)
-    }
-
-    pub fn len(&self) -> usize {
-        self.tables.len()
     }
 
     pub fn slot_count(&self) -> usize {
@@ -140,31 +139,72 @@ impl<'a> Tables<'a> {
     }
 
     #[inline(always)]
-    pub fn add(&mut self, pair: Pair, combine: &impl Fn(&mut Value, &[u8])) -> Result<()> {
-        if pair.key.len() + pair.value.len() > self.most_pair_bytes {
-            return self.insert(pair.hash, pair.key, pair.value);
+    pub fn add(
+        &mut self,
+        Pair { hash, key, value }: Pair,
+        combine: &impl Fn(&mut Value, &[u8]),
+    ) -> Result<()> {
+        if key.len() + value.len() > self.most_pair_bytes {
+            return self.long.add(
+                self.context,
+                Pair { hash, key, value },
+                combine,
+                &mut self.output,
+            );
         }
-        let index = self.index_of(pair.hash);
-        match self.tables[index].add(pair, &mut self.spare, combine) {
+        let index = if self.tables.len() == 1 { 0 } else { self.index_of(hash) };
+        let table = &mut self.tables[index];
+        match table.add(
+            table.guess_at_home(hash),
+            Pair { hash, key, value },
+            &mut self.spare,
+            combine,
+        ) {
             Added::Done => Ok(()),
-            Added::NoRoom => self.insert(pair.hash, pair.key, pair.value),
-            Added::Outgrown => self.insert_spare(pair.hash, pair.key),
+            added => self.complete(added, hash, key, value),
         }
     }
 
-    /// Adds pairs whose slots have been prefetched.
+    /// Adds a batch of pairs that are not long, and whose slots have been prefetched.
+    ///
+    /// All are looked up before the first is added, so no lookup waits for an earlier one.
     #[inline(always)]
     pub fn add_all<'p>(
         &mut self,
-        mut pairs: impl Iterator<Item = Pair<'p>> + Clone,
+        pairs: impl Iterator<Item = Pair<'p>> + Clone,
         combine: &impl Fn(&mut Value, &[u8]),
     ) -> Result<()> {
-        pairs.clone().for_each(|pair| self.of(pair.hash).prefetch_cell(pair.hash));
-        pairs.try_for_each(|pair| self.add(pair, combine))
+        let mut guesses = [(0, Guess::default()); BATCH];
+        for (pair, guess) in pairs.clone().zip(&mut guesses) {
+            let index = self.index_of(pair.hash);
+            *guess = (index as u32, self.tables[index].guess(pair.hash));
+        }
+        let mut rest = pairs.zip(&guesses);
+        for (pair, &(index, guess)) in rest.by_ref() {
+            let table = &mut self.tables[index as usize];
+            let added = pair.with_known_lengths(
+                #[inline(always)]
+                |pair| table.add(guess, pair, &mut self.spare, combine),
+            );
+            if !matches!(added, Added::Done) {
+                // That may move cells, so the guesses are void.
+                self.complete(added, pair.hash, pair.key, pair.value)?;
+                break;
+            }
+        }
+        rest.try_for_each(|(pair, _)| self.add(pair, combine))
+    }
+
+    #[inline(always)]
+    pub fn count(&self) -> usize {
+        self.tables.len()
     }
 
     #[cold]
-    fn insert_spare(&mut self, hash: u64, key: &[u8]) -> Result<()> {
+    fn complete(&mut self, added: Added, hash: u64, key: &[u8], value: &[u8]) -> Result<()> {
+        if matches!(added, Added::NoRoom) {
+            return self.insert(hash, key, value);
+        }
         let value = std::mem::take(&mut self.spare);
         self.insert(hash, key, &value).map(|()| self.spare = value)
     }
@@ -173,12 +213,7 @@ impl<'a> Tables<'a> {
     #[cold]
     fn insert(&mut self, hash: u64, key: &[u8], value: &[u8]) -> Result<()> {
         if key.len() + value.len() > self.most_pair_bytes {
-            let part =
-                as_record(key, value, |pieces| write_alone(&self.context.handle, pieces, 1))?;
-            self.output
-                .long_pairs
-                .push(LongPair { hash, part: Part { is_consumed: true, ..part } });
-            return Ok(());
+            return self.output.write_long(&self.context.handle, Pair { hash, key, value });
         }
         loop {
             let index = self.index_of(hash);
@@ -238,6 +273,7 @@ impl<'a> Tables<'a> {
 
     /// Leaves all that it has to the pool.
     pub fn seal(&mut self) -> Result<Output> {
+        self.long.flush(self.context, &mut self.output)?;
         for (table, range) in std::mem::take(&mut self.tables).into_iter().zip(&self.ranges) {
             self.output.seal(table, *range)?;
         }
@@ -252,6 +288,12 @@ impl Drop for Tables<'_> {
 }
 
 impl Output {
+    pub fn write_long(&mut self, handle: &Handle, Pair { hash, key, value }: Pair) -> Result<()> {
+        let part = as_record(key, value, |pieces| write_alone(handle, pieces, 1))?;
+        self.long_pairs.push(LongPair { hash, part: Part { is_consumed: true, ..part } });
+        Ok(())
+    }
+
     fn seal(&mut self, table: Table, range: Range) -> Result<()> {
         let piece = |(page, bytes)| Piece {
             part: Part { is_consumed: true, ..Part::single(page) },

@@ -28,6 +28,8 @@ pub struct Head {
     pub name: String,
     /// 32 hexadecimal digits, drawn for each commit.
     id: String,
+    /// The inode and the birth of the catalog that has made it.
+    pub owner: String,
     page_bytes: u64,
     pages: u64,
     records: u64,
@@ -58,6 +60,7 @@ pub struct Manifest {
 pub fn encode(
     description: &Description,
     id: u128,
+    owner: &str,
     folders: &[PathBuf],
     schema: &[u8],
     pages: &[StoredPage],
@@ -75,6 +78,7 @@ pub fn encode(
     let head = Head {
         name: description.name.clone().unwrap_or_default(),
         id: format!("{id:032x}"),
+        owner: owner.to_owned(),
         page_bytes: description.page_bytes,
         pages: description.pages,
         records: description.records,
@@ -93,7 +97,7 @@ pub fn encode(
 fn damaged(path: &Path) -> Error {
     Error::new(
         ErrorKind::Damaged,
-        format_args!("{path:?} is damaged: restore it, or load or remove its set"),
+        format_args!("{path:?} is damaged: restore or delete that file, or load its set again"),
     )
 }
 

@@ -9,8 +9,9 @@ mod stripes;
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use rustix::rand::{GetRandomFlags, getrandom};
 use sha2::{Digest, Sha256};
@@ -163,8 +164,14 @@ impl Catalog {
         turn.sweep();
         turn.check_not_newer(description.name.as_deref().unwrap_or_default())?;
         description.stripes = self.folders.len() as u32;
-        let (intent, path) =
-            turn.add_pending(&manifest::encode(description, id, &self.folders, &[], &[]))?;
+        let (intent, path) = turn.add_pending(&manifest::encode(
+            description,
+            id,
+            &turn.owner(),
+            &self.folders,
+            &[],
+            &[],
+        ))?;
         intent.lock().cannot_be("locked", &path)?;
         Stripes::create(id, stripes::paths(turn.root, id, &self.folders).collect(), intent, path)
     }
@@ -182,9 +189,11 @@ impl Catalog {
         stripes.hand_over();
         let replace = || {
             turn.check_not_newer(name)?;
+            stripes.check_in_place()?;
             let (_, new) = turn.add_pending(&manifest::encode(
                 description,
                 stripes.id,
+                &turn.owner(),
                 &self.folders,
                 schema,
                 pages,
@@ -228,19 +237,35 @@ impl Catalog {
         Ok((manifest.description(), manifest.schema, stripes, pages))
     }
 
-    pub fn list(&self) -> Result<Vec<Description>> {
-        let Some(turn) = self.turn(File::lock_shared)? else { return Ok(Vec::new()) };
+    pub fn list(&self) -> Result<(Vec<Description>, Vec<Error>)> {
+        let Some(turn) = self.turn(File::lock_shared)? else { return Ok(Default::default()) };
         let mut paths = entries(&turn.root.join(NAMES))?;
         // Editors and file managers leave files of their own.
         paths.retain(|path| path.file_name().is_some_and(|name| name.len() == 64));
-        let manifests = paths.iter().filter_map(|path| Manifest::open(path).transpose());
-        manifests.map(|manifest| Ok(manifest?.description())).collect()
+        let (mut sets, mut faults) = (Vec::new(), Vec::new());
+        for path in paths {
+            match Manifest::open(&path) {
+                Ok(manifest) => sets.extend(manifest.map(|manifest| manifest.description())),
+                Err(error) => faults.push(error),
+            }
+        }
+        Ok((sets, faults))
     }
 }
 
 impl Turn<'_> {
     fn pending_path(&self) -> PathBuf {
         self.root.join(PENDING).join(format!("{:032x}", random_id()))
+    }
+
+    /// Tells this folder from a copy of it.
+    fn owner(&self) -> String {
+        let birth = |status: &fs::Metadata| {
+            Some(status.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos())
+        };
+        self.folder.metadata().map_or(String::new(), |status| {
+            format!("{}-{}", status.ino(), birth(&status).unwrap_or(0))
+        })
     }
 
     /// Its files could not be found, so it is neither replaced nor removed.
@@ -299,7 +324,12 @@ impl Turn<'_> {
         match Manifest::open(&path_of(self.root, &head.name)) {
             Ok(Some(live)) if live.id == id => true,
             Ok(_) => {
+                // A copy of a catalog shares the files that lie outside it, and leaves them to the original.
+                let is_ours = |path: &PathBuf| {
+                    head.owner == self.owner() || path.starts_with(self.root.join(DATA))
+                };
                 stripes::paths(self.root, id, &head.folders)
+                    .filter(is_ours)
                     .filter(|path| !remove_durably(path))
                     .count()
                     == 0

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -126,6 +126,30 @@ impl Stripes {
             super::sync_folder(path.parent().expect("it is in a folder"))?;
         }
         Ok(())
+    }
+
+    /// Whether its files have lost their names.
+    pub fn is_removed(&self) -> bool {
+        self.stripes
+            .iter()
+            .any(|stripe| stripe.file.metadata().is_ok_and(|status| status.nlink() == 0))
+    }
+
+    /// Someone may have deleted or moved a file while it was being written.
+    pub fn check_in_place(&self) -> Result<()> {
+        self.stripes.iter().try_for_each(|Stripe { file, path }| {
+            let [named, open] = [path.metadata(), file.metadata()]
+                .map(|status| status.ok().map(|status| (status.dev(), status.ino())));
+            let gone = || {
+                Error::new(
+                    ErrorKind::Io,
+                    format_args!(
+                        "{path:?} has been taken away while it was written: write the set again"
+                    ),
+                )
+            };
+            (named.is_some() && named == open).then_some(()).ok_or_else(gone)
+        })
     }
 
     /// From now on the catalog decides whether the files stay.

@@ -6,13 +6,14 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::thread;
 use std::time::Duration;
 
-use arrow_array::RecordBatch;
+use arrow_array::{ArrayRef, RecordBatch, make_array};
 use arrow_buffer::Buffer;
 use arrow_ipc::convert::fb_to_schema;
 use arrow_ipc::reader::{FileDecoder, StreamDecoder, read_footer_length};
 use arrow_ipc::{Block, root_as_footer};
 use arrow_schema::{ArrowError, SchemaRef};
 use memmap2::{Mmap, UncheckedAdvice};
+use pagewell_pager::config::Readable;
 
 use super::source::Source;
 use crate::error::{Error, Result};
@@ -94,8 +95,21 @@ fn open_stream(mut bytes: Buffer) -> Result<(SchemaRef, Batches), ArrowError> {
     Ok((schema, Box::new(first.into_iter().chain(std::iter::from_fn(next)))))
 }
 
-pub fn load(new: NewSet, mut source: Source) -> Result<Set> {
-    let (file, _room) = (source.as_file(&new.node)?, new.node.link.reserve(MAPPED_BYTES)?);
+/// What an array has outside the file's mapping.
+fn heap_bytes(array: &ArrayRef, mapping: &[u8]) -> usize {
+    let data = array.to_data();
+    let own = data
+        .buffers()
+        .iter()
+        .filter(|buffer| !mapping.as_ptr_range().contains(&buffer.as_ptr()))
+        .map(Buffer::len);
+    own.chain(data.child_data().iter().map(|child| heap_bytes(&make_array(child.clone()), mapping)))
+        .sum()
+}
+
+pub fn load(new: NewSet, mut source: Source, notes: &mut Vec<String>) -> Result<Set> {
+    let budget_bytes = new.node.link.budget_bytes;
+    let (file, mut room) = (source.as_file(&new.node)?, new.node.link.reserve(MAPPED_BYTES)?);
     // SAFETY: like any reader, we need the file not to change while it is loaded.
     let mapping = Arc::new(
         unsafe { Mmap::map(&file) }
@@ -118,10 +132,18 @@ pub fn load(new: NewSet, mut source: Source) -> Result<Set> {
         let mut writer = draft.writer();
         for next in batches {
             let (batch, end) = next.map_err(|error| source.damage(error))?;
+            // A compressed batch is on the heap, whole. The next is likely to be as large.
+            let bytes =
+                batch.columns().iter().map(|column| heap_bytes(column, mapping)).sum::<usize>()
+                    + MAPPED_BYTES;
+            room.resize(room.bytes().max(bytes))?;
             writer.push(&batch)?;
             source.options.report("Storing", end as u64, Some(mapping.len() as u64));
         }
         drop(writer);
+        if room.bytes() > budget_bytes + MAPPED_BYTES {
+            notes.push(format!("a compressed batch took {} at once, which is over the budget: save the file in smaller batches, or without compression", Readable((room.bytes() - MAPPED_BYTES) as u64)));
+        }
         draft.commit()
     })
 }

@@ -4,7 +4,7 @@ use std::io::{BufWriter, Write};
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, RecordBatch, StringArray};
-use arrow_schema::ArrowError;
+use arrow_schema::{ArrowError, DataType};
 
 use super::print::Printable;
 use crate::description::Kind;
@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::set::Set;
 use crate::table::{SPELLING_KEY, visible};
 
+const RUN_ROWS: usize = 256;
 const BUFFER_BYTES: usize = 64 << 10;
 
 /// How a table is written.
@@ -136,10 +137,22 @@ impl Set {
         }
         writeln!(out, "{header}").map_err(unwritten)?;
         for page in self.scan() {
-            page?
-                .into_whole_batches()?
-                .iter()
-                .try_for_each(|batch| write_rows(batch, &mut out, options))?;
+            for batch in page?.into_whole_batches()? {
+                // Runs are written out to be printed, so a few rows are taken at a time.
+                let has_runs = batch
+                    .schema_ref()
+                    .flattened_fields()
+                    .iter()
+                    .any(|field| matches!(field.data_type(), DataType::RunEndEncoded(..)));
+                let step = if has_runs { RUN_ROWS } else { usize::MAX };
+                for start in (0..batch.num_rows()).step_by(step) {
+                    write_rows(
+                        &batch.slice(start, step.min(batch.num_rows() - start)),
+                        &mut out,
+                        options,
+                    )?;
+                }
+            }
         }
         out.flush().map_err(unwritten)
     }

@@ -74,8 +74,10 @@ impl NewSet {
                 catch_unwind(AssertUnwindSafe(|| parquet::load(self, source, &mut notes)))
                     .map_err(|_| damaged)??
             }
-            Content::Arrow => catch_unwind(AssertUnwindSafe(|| arrow::load(self, source)))
-                .map_err(|_| damaged)??,
+            Content::Arrow => {
+                catch_unwind(AssertUnwindSafe(|| arrow::load(self, source, &mut notes)))
+                    .map_err(|_| damaged)??
+            }
         };
         Ok(Loaded { set, notes })
     }

@@ -1,11 +1,13 @@
 //! Parquet files.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::TimestampMicrosecondType;
-use arrow_schema::{DataType, Field, Schema, TimeUnit};
+use arrow_array::{ArrayRef, make_array};
+use arrow_schema::{DataType, FieldRef, Schema, TimeUnit};
 use pagewell_pager::config::Readable;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
@@ -45,21 +47,28 @@ fn decoding_bytes(group: &RowGroupMetaData) -> usize {
     group.columns().iter().map(bytes).sum()
 }
 
-/// The same file with the timestamps of `column` in microseconds.
-fn in_microseconds(
-    metadata: &ArrowReaderMetadata,
-    column: usize,
-) -> ParquetResult<ArrowReaderMetadata> {
-    let mut fields: Vec<Field> =
-        metadata.schema().fields().iter().map(|field| (**field).clone()).collect();
-    if let DataType::Timestamp(_, zone) = fields[column].data_type().clone() {
-        fields[column].set_data_type(DataType::Timestamp(TimeUnit::Microsecond, zone));
+/// The same field with any timestamps in nanoseconds in microseconds.
+fn coarser(field: &FieldRef) -> FieldRef {
+    use DataType::*;
+    let data_type = match field.data_type() {
+        Timestamp(TimeUnit::Nanosecond, zone) => Timestamp(TimeUnit::Microsecond, zone.clone()),
+        List(item) => List(coarser(item)),
+        LargeList(item) => LargeList(coarser(item)),
+        FixedSizeList(item, length) => FixedSizeList(coarser(item), *length),
+        Map(entries, is_sorted) => Map(coarser(entries), *is_sorted),
+        Struct(fields) => Struct(fields.iter().map(coarser).collect()),
+        other => other.clone(),
+    };
+    Arc::new((**field).clone().with_data_type(data_type))
+}
+
+/// Whether an array has a time in microseconds that nanoseconds cannot hold.
+fn would_wrap(array: ArrayRef) -> bool {
+    let wraps = |time: i64| time.unsigned_abs() >= (i64::MAX / 1000) as u64;
+    match array.as_primitive_opt::<TimestampMicrosecondType>() {
+        Some(times) => times.iter().flatten().any(wraps),
+        None => array.to_data().child_data().iter().cloned().map(make_array).any(would_wrap),
     }
-    let schema = Arc::new(Schema::new_with_metadata(fields, metadata.schema().metadata().clone()));
-    ArrowReaderMetadata::try_new(
-        Arc::clone(metadata.metadata()),
-        ArrowReaderOptions::new().with_schema(schema),
-    )
 }
 
 /// The timestamps of Spark and Hive reach years that would wrap around in nanoseconds.
@@ -69,28 +78,22 @@ fn widen_timestamps(
     notes: &mut Vec<String>,
 ) -> ParquetResult<ArrowReaderMetadata> {
     let schema = metadata.metadata().file_metadata().schema_descr_ptr();
-    for (column, field) in schema.root_schema().get_fields().iter().enumerate() {
-        let is_in_nanoseconds = matches!(
-            metadata.schema().field(column).data_type(),
-            DataType::Timestamp(TimeUnit::Nanosecond, _)
-        );
-        if !(is_in_nanoseconds && field.is_primitive() && field.get_physical_type() == Type::INT96)
-        {
-            continue;
-        }
-        let wider = in_microseconds(&metadata, column)?;
+    let leaves = (0..schema.num_columns())
+        .filter(|&leaf| schema.column(leaf).physical_type() == Type::INT96);
+    for column in leaves.map(|leaf| schema.get_column_root_idx(leaf)).collect::<BTreeSet<_>>() {
+        let mut fields = metadata.schema().fields().to_vec();
+        fields[column] = coarser(&fields[column]);
+        let name = fields[column].name().clone();
+        let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new_with_metadata(
+            fields,
+            metadata.schema().metadata().clone(),
+        )));
+        let wider = ArrowReaderMetadata::try_new(Arc::clone(metadata.metadata()), options)?;
         let reader =
             ParquetRecordBatchReaderBuilder::new_with_metadata(file.try_clone()?, wider.clone());
         for batch in reader.with_projection(ProjectionMask::roots(&schema, [column])).build()? {
-            let wraps = |time: i64| time.unsigned_abs() >= (i64::MAX / 1000) as u64;
-            if batch?
-                .column(0)
-                .as_primitive::<TimestampMicrosecondType>()
-                .iter()
-                .flatten()
-                .any(wraps)
-            {
-                notes.push(format!("the column {:?} has years that nanoseconds cannot hold, so it is in microseconds", field.name()));
+            if would_wrap(Arc::clone(batch?.column(0))) {
+                notes.push(format!("the column {name:?} has years that nanoseconds cannot hold, so it is in microseconds"));
                 metadata = wider;
                 break;
             }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::ops::Range;
 
 use arrow_array::cast::AsArray;
-use arrow_array::types::Float64Type;
+use arrow_array::types::{Float64Type, Int64Type};
 use arrow_array::{Array, ArrayRef, make_array};
 use arrow_buffer::NullBuffer;
 use arrow_cast::cast;
@@ -27,6 +27,8 @@ pub struct Printer<'a> {
     array: &'a ArrayRef,
     nulls: Option<NullBuffer>,
     is_plain: bool,
+    /// Those of a dictionary.
+    keys: Vec<usize>,
     formatter: Option<ArrayFormatter<'a>>,
     children: Vec<Printer<'a>>,
 }
@@ -39,7 +41,7 @@ impl Printable {
     fn of(array: &ArrayRef) -> Result<Self, ArrowError> {
         use DataType::*;
         let children: Vec<&ArrayRef> = match array.data_type() {
-            Dictionary(_, values) => return Self::of(&cast(array, values)?),
+            Dictionary(..) => vec![array.as_any_dictionary().values()],
             RunEndEncoded(_, values) => return Self::of(&cast(array, values.data_type())?),
             List(item) | FixedSizeList(item, _) | ListView(item) | LargeListView(item) => {
                 return Self::of(&cast(array, &LargeList(item.clone()))?);
@@ -64,12 +66,21 @@ impl Printable {
     pub fn printer(&self) -> Result<Printer<'_>, ArrowError> {
         let is_leaf = !matches!(
             self.array.data_type(),
-            DataType::LargeList(_) | DataType::Struct(_) | DataType::Map(..)
+            DataType::LargeList(_)
+                | DataType::Struct(_)
+                | DataType::Map(..)
+                | DataType::Dictionary(..)
         );
         Ok(Printer {
             array: &self.array,
             nulls: self.array.logical_nulls(),
             is_plain: self.is_plain,
+            keys: self
+                .array
+                .as_any_dictionary_opt()
+                .filter(|array| !array.values().is_empty())
+                .map(|array| array.normalized_keys())
+                .unwrap_or_default(),
             formatter: is_leaf
                 .then(|| ArrayFormatter::try_new(&self.array, &OPTIONS))
                 .transpose()?,
@@ -89,10 +100,11 @@ impl Printer<'_> {
 
     /// Whether its values are a user's own words.
     pub fn is_text(&self) -> bool {
-        matches!(
-            self.array.data_type(),
-            DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Union(..)
-        )
+        !self.keys.is_empty() && self.children[0].is_text()
+            || matches!(
+                self.array.data_type(),
+                DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Union(..)
+            )
     }
 
     /// Appends a value that is not null.
@@ -103,8 +115,14 @@ impl Printer<'_> {
                 write!(out, "{}", self.array.as_primitive::<Float64Type>().value(row))
                     .expect("a string takes it");
             }
+            (DataType::Dictionary(..), _) => self.children[0].print(self.keys[row], out)?,
             (kind, Some(formatter)) => {
-                formatter.value(row).write(out)?;
+                let result = formatter.value(row).write(out);
+                if kind.is_temporal() && (result.is_err() || out[start..] == *"<invalid>") {
+                    out.truncate(start);
+                    return self.print_count(row, out);
+                }
+                result?;
                 if self.is_plain
                     && matches!(kind, DataType::Timestamp(..))
                     && out.get(start + 10..start + 11) == Some("T")
@@ -147,6 +165,14 @@ impl Printer<'_> {
         Ok(())
     }
 
+    /// For a time beyond any calendar, such as a database's infinity: its number, and what that counts.
+    fn print_count(&self, row: usize, out: &mut String) -> Result<(), ArrowError> {
+        let count =
+            cast(&self.array.slice(row, 1), &DataType::Int64)?.as_primitive::<Int64Type>().value(0);
+        write!(out, "{count} as {}", self.array.data_type()).expect("a string takes it");
+        Ok(())
+    }
+
     fn print_all(
         &self,
         brackets: &str,
@@ -167,6 +193,9 @@ impl Printer<'_> {
         if self.is_null(row) {
             out.push_str("null");
             return Ok(());
+        }
+        if let Some(&key) = self.keys.get(row) {
+            return self.children[0].print_json(key, out);
         }
         let (start, kind) = (out.len(), self.array.data_type());
         self.print(row, out)?;

@@ -26,6 +26,7 @@ const SPLIT_BITS: u32 = 3;
 const MOST_USED_BITS: u32 = 32;
 
 /// The matches of a [join](crate::Join) in the partitions that did not fit.
+#[must_use = "without these matches, the join is not whole"]
 pub struct DeferredMatches {
     node: Node,
     hasher: Hasher,

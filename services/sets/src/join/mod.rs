@@ -72,6 +72,8 @@ pub struct JoinBuilder<'a> {
 }
 
 /// The second step: the build side, ready to be probed.
+///
+/// The join is whole only once the matches that [`JoinMap::finish`] returns have been visited too.
 pub struct JoinMap {
     node: Node,
     hasher: Hasher,
@@ -251,7 +253,6 @@ impl JoinMap {
     }
 
     /// Ends the probe side, and returns the matches that the probers have not visited.
-    #[must_use = "without the deferred matches, the join is not whole"]
     pub fn finish(self) -> Result<DeferredMatches> {
         let (probe, probes) = self.probes.into_contents()?;
         if self.probers.into_inner() > 0 {

@@ -1,7 +1,7 @@
 //! Hands out frames of both kinds, and accounts for their memory.
 //!
-//! An arena has several times the budget in addresses, so only memory is ever short, and no pinned
-//! frame can be in the way of a larger one. A freed frame keeps its memory as a spare, until that
+//! An arena has several times the budget in addresses, so small frames are seldom in the way of a
+//! larger one. A freed frame keeps its memory as a spare, until that
 //! is needed for another size or kind.
 #![allow(unsafe_code)]
 
@@ -105,10 +105,11 @@ impl Frames {
         // Small frames are cut from huge pages, which the processor and the disk both handle faster.
         let whole = if room >= CHUNK_BYTES { bytes.max(CHUNK_BYTES) } else { bytes };
         self.trim(capacity - whole);
-        let block = self.allocate(kind, whole).or_else(|| {
-            self.trim(0);
-            self.allocate(kind, whole)
-        })?;
+        let (block, whole) =
+            self.allocate(kind, whole).map(|block| (block, whole)).or_else(|| {
+                self.trim(0);
+                Some((self.allocate(kind, bytes)?, bytes))
+            })?;
         if whole > bytes {
             self.arenas.warm(kind, self.frame(kind, block).memory);
             self.cut(kind, block, order_of(whole), order);

@@ -27,14 +27,27 @@ impl State {
         self.touch(key);
         self.unname(&name);
         self.names.insert(name, key);
-        let cached = self.names.iter().filter(|(_, key)| self.sets[key.0].stripes.is_some());
-        let idle: Vec<_> = cached.filter(|(_, key)| self.sets[key.0].users == 1).collect();
-        if idle.len() > MOST_CACHED_SETS
-            && let Some((oldest, _)) =
-                idle.into_iter().min_by_key(|(_, key)| self.sets[key.0].opening)
-        {
-            self.unname(&oldest.clone());
+        if self.set(key).stripes.is_some() {
+            self.trim_cache();
         }
+    }
+
+    /// Closes the cached sets that are too many, and those that another node has removed.
+    pub(super) fn trim_cache(&mut self) {
+        let sets = self.names.iter().map(|(name, key)| (name, &self.sets[key.0]));
+        let mut idle: Vec<_> = sets
+            .filter(|(_, set)| set.users == 1)
+            .filter_map(|(name, set)| Some((set.opening, name, set.stripes.as_ref()?)))
+            .collect();
+        idle.sort_by_key(|(opening, ..)| std::cmp::Reverse(*opening));
+        let due = idle
+            .iter()
+            .enumerate()
+            .filter(|(rank, (.., stripes))| *rank >= MOST_CACHED_SETS || stripes.is_removed());
+        due.map(|(_, (_, name, _))| name.to_string())
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|name| self.unname(name));
     }
 
     fn touch(&mut self, key: SetKey) {
@@ -199,12 +212,13 @@ impl Pool {
         let was_here = state.named(name, None).is_some();
         state.unname(name);
         drop(state);
-        (was_here || self.catalog.remove(name)?).then_some(()).ok_or_else(|| missing(name))
+        (self.catalog.remove(name)? || was_here).then_some(()).ok_or_else(|| missing(name))
     }
 
-    /// The first sets whose names come `after` that one.
-    pub(super) fn list(&self, after: &str) -> Result<Vec<Description>> {
-        let mut all = self.catalog.list()?;
+    /// The first sets whose names come `after` that one, and what is wrong with the manifests that cannot be read.
+    pub(super) fn list(&self, after: &str) -> Result<(Vec<Description>, Vec<Error>)> {
+        let (mut all, mut faults) = self.catalog.list()?;
+        faults.truncate(MOST_LISTED_SETS);
         let state = self.lock_open()?;
         all.retain(|stored| {
             stored.name.as_ref().is_some_and(|name| state.named(name, None).is_none())
@@ -216,7 +230,7 @@ impl Pool {
         all.retain(|description| description.name.as_deref() > Some(after));
         all.sort_by(|one, other| one.name.cmp(&other.name));
         all.truncate(MOST_LISTED_SETS);
-        Ok(all)
+        Ok((all, faults))
     }
 }
 

@@ -1,6 +1,8 @@
 //! Pinning and unpinning pages.
 #![allow(unsafe_code)]
 
+use std::sync::atomic::AtomicBool;
+
 use pagewell_pager::PAGE_BYTES;
 use pagewell_pager::policy::{Access, RunId, Source};
 
@@ -132,9 +134,14 @@ impl State {
 
 impl Locked<'_> {
     /// Pins a frame for a page that has no contents yet.
-    pub fn blank(&mut self, key: SetKey, page: Option<PageNumber>) -> Result<RunId> {
+    pub fn blank(
+        &mut self,
+        key: SetKey,
+        page: Option<PageNumber>,
+        has_left: &AtomicBool,
+    ) -> Result<RunId> {
         self.set(key).check_writable()?;
-        let frame = self.frame(key)?;
+        let frame = self.frame(key, has_left)?;
         let page = page.map_or_else(|| self.extend(key, 1), Ok).and_then(|page| {
             self.set(key).check_writable()?;
             let entry = self.set(key).page(page)?;
@@ -166,8 +173,9 @@ impl Locked<'_> {
         key: SetKey,
         page: PageNumber,
         ahead: &[PageNumber],
+        has_left: &AtomicBool,
     ) -> Result<(RunId, usize)> {
-        let run = self.bring(key, page)?;
+        let run = self.bring(key, page, has_left)?;
         self.add_pin(run);
         let since = self.set(key).page_mut(page).since;
         let is_missed = std::mem::take(&mut self.resident(run).is_missed);
@@ -184,7 +192,7 @@ impl Locked<'_> {
         }
     }
 
-    fn bring(&mut self, key: SetKey, page: PageNumber) -> Result<RunId> {
+    fn bring(&mut self, key: SetKey, page: PageNumber, has_left: &AtomicBool) -> Result<RunId> {
         let look = |state: &mut State| {
             let set = state.set(key);
             set.failure.clone().map_or(Ok(()), Err)?;
@@ -195,7 +203,7 @@ impl Locked<'_> {
         if let Some(run) = look(self)? {
             return Ok(run);
         }
-        let frame = self.frame(key)?;
+        let frame = self.frame(key, has_left)?;
         // Another may have brought it in the meantime.
         match look(self).transpose() {
             None => Ok(self.read(key, page, frame)),

@@ -1,5 +1,7 @@
 //! The budget: finding a frame, and evicting to make room for it.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pagewell_pager::config::Readable;
@@ -21,9 +23,10 @@ const BEHIND_DIVISOR: usize = 8;
 const MOST_BEHIND_BYTES: usize = 32 << 20;
 
 impl State {
-    /// What counts against the budget beside the frames. A quarter is left for those in any case.
+    /// What counts against the budget beside the frames. Those keep what is claimed, and a quarter more.
     pub fn outside_bytes(&self) -> usize {
-        (self.reserved_bytes + self.known_pages * BOOKKEEPING_BYTES).min(self.budget_bytes / 4 * 3)
+        let most_bytes = (self.budget_bytes / 4 * 3).saturating_sub(self.claimed_bytes);
+        (self.reserved_bytes + self.known_pages * BOOKKEEPING_BYTES).min(most_bytes)
     }
 
     /// The most that the frames may take, if `wanted_bytes` more have to be pinned.
@@ -204,18 +207,18 @@ impl State {
 }
 
 impl Locked<'_> {
-    /// Waits for a frame for a page of the set, in turn with others.
-    pub fn frame(&mut self, key: SetKey) -> Result<Frame> {
+    /// Waits for a frame for a page of the set, in turn with others, unless the one who asks `has_left`.
+    pub fn frame(&mut self, key: SetKey, has_left: &AtomicBool) -> Result<Frame> {
         let (ticket, bytes) = (self.next_ticket, self.set(key).page_bytes());
         self.next_ticket += 1;
         self.queue.insert(ticket, bytes);
-        let frame = self.frame_in_turn(key, ticket);
+        let frame = self.frame_in_turn(key, ticket, has_left);
         self.queue.remove(&ticket);
         self.has_news |= !self.queue.is_empty();
         frame
     }
 
-    fn frame_in_turn(&mut self, key: SetKey, ticket: u64) -> Result<Frame> {
+    fn frame_in_turn(&mut self, key: SetKey, ticket: u64, has_left: &AtomicBool) -> Result<Frame> {
         let (kind, bytes) = (self.set(key).kind, self.set(key).page_bytes());
         let mut deadline = None;
         loop {
@@ -225,10 +228,17 @@ impl Locked<'_> {
             if self.through_bytes < self.behind_bytes() || !self.set(key).has_backlog() {
                 self.make_room(earlier + bytes, capacity, false);
             }
-            if self.frames.used_bytes() + earlier + bytes <= capacity
-                && let Some(frame) = self.frames.take(kind, bytes, capacity)
-            {
-                return Ok(frame);
+            if self.frames.used_bytes() + earlier + bytes <= capacity {
+                if let Some(frame) = self.frames.take(kind, bytes, capacity) {
+                    return Ok(frame);
+                }
+                // It is the addresses that are short.
+                if self.evict_one(false) {
+                    continue;
+                }
+            }
+            if has_left.load(Relaxed) {
+                return Err(Error::new(ErrorKind::Disconnected, "the client has gone"));
             }
             if self.transit_bytes > 0 {
                 deadline = None;

@@ -1,5 +1,7 @@
 //! What one user of a pool holds. All of it is released when that user goes, however it does.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pagewell_pager::policy::RunId;
@@ -17,6 +19,7 @@ use crate::protocol::{
 pub struct Session {
     pool: Arc<Pool>,
     is_remote: bool,
+    has_left: AtomicBool,
     /// Its lock is taken after the pool's.
     holdings: Mutex<Holdings>,
 }
@@ -35,7 +38,12 @@ fn unknown() -> Error {
 
 impl Session {
     pub fn new(pool: &Arc<Pool>, is_remote: bool) -> Self {
-        Self { pool: Arc::clone(pool), is_remote, holdings: Mutex::default() }
+        Self {
+            pool: Arc::clone(pool),
+            is_remote,
+            has_left: false.into(),
+            holdings: Mutex::default(),
+        }
     }
 
     pub fn pool(&self) -> &Pool {
@@ -109,12 +117,12 @@ impl Session {
                 self.with_set(set, |state, key| state.extend(key, count).map(Reply::Extended))
             }
             Request::Blank(set, page) => self.with_set(set, |state, key| {
-                let run = state.blank(key, page)?;
+                let run = state.blank(key, page, &self.has_left)?;
                 Ok(self.granted(state, run, 0))
             }),
             Request::Pin { set, page, mut ahead } => self.with_set(set, |state, key| {
                 ahead.truncate(MOST_AHEAD_PAGES);
-                let (run, ahead) = state.pin(key, page, &ahead)?;
+                let (run, ahead) = state.pin(key, page, &ahead, &self.has_left)?;
                 Ok(self.granted(state, run, ahead))
             }),
             Request::Unpin(pin, parting) => {
@@ -168,6 +176,11 @@ impl pagewell_rpc::Service for Session {
 
     fn call(&self, request: Request) -> Result<Reply> {
         self.answer(request)
+    }
+
+    fn hang_up(&self) {
+        self.has_left.store(true, Relaxed);
+        self.pool.lock().has_news = true;
     }
 }
 

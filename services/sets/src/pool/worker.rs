@@ -53,11 +53,12 @@ impl Worker {
     pub fn start(pool: &Arc<Pool>, host: Option<Host>) -> Result<Self> {
         let (own, (report, started)) = (Arc::clone(pool), mpsc::channel());
         let work = move || {
-            own.lock().lodger = host.map(|host| host.lodge());
+            let lodged =
+                host.map(|host| host.lodge()).transpose().map(|lodger| own.lock().lodger = lodger);
             let spawn = |_, work| {
                 thread::Builder::new().name("pagewell-io".to_owned()).spawn(work).map(drop)
             };
-            match Disk::open(&spawn, || ()) {
+            match lodged.and_then(|()| Disk::open(&spawn, || ())) {
                 Err(error) => drop(report.send(Err(error))),
                 Ok(disk) => {
                     let _ = report.send(Ok(()));
@@ -111,6 +112,7 @@ impl Driver {
             .for_each(|(punch, succeeded)| state.scratch.punched(punch, succeeded));
         if Instant::now() >= self.next_tick {
             self.next_tick = Instant::now() + TICK;
+            state.trim_cache();
             if state.queue.is_empty() {
                 state.unstick();
             }

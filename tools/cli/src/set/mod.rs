@@ -9,7 +9,7 @@ use std::time::UNIX_EPOCH;
 use pagewell_observe::plain;
 use pagewell_pager::config::{Readable, Setting, Settings};
 use pagewell_sets::files::ExportOptions;
-use pagewell_sets::{Description, Durability, ErrorKind, Kind, Node, NodeBuilder};
+use pagewell_sets::{Description, Durability, ErrorKind, Kind, Listing, Node, NodeBuilder};
 use serde_json::{Value, json};
 
 use crate::{Result, report};
@@ -148,8 +148,8 @@ fn object_of(description: &Description) -> Value {
     })
 }
 
-fn list(Report { json, node }: Report) -> Result<()> {
-    let all = node.start()?.list()?;
+fn list(Report { json, node }: Report) -> Result<i32> {
+    let Listing { sets: all, faults, .. } = node.start()?.list()?;
     let row = |kind: &str, rows: &str, size: &str, name: &str| {
         format!("{kind:<6} {rows:>13} {size:>11}  {name}")
     };
@@ -162,11 +162,12 @@ fn list(Report { json, node }: Report) -> Result<()> {
         )
     });
     let heading = (!all.is_empty()).then(|| row("kind", "rows", "size", "name"));
-    Ok(report::print(
-        json,
-        json!({"sets": all.iter().map(object_of).collect::<Vec<_>>()}),
-        heading.into_iter().chain(rows),
-    )?)
+    let object = json!({"sets": all.iter().map(object_of).collect::<Vec<_>>()});
+    report::print(json, object, heading.into_iter().chain(rows))?;
+    faults
+        .iter()
+        .for_each(|fault| pagewell_pager::warn(format_args!("a set is left out, since {fault}")));
+    Ok((!faults.is_empty()).into())
 }
 
 fn describe(name: &str, Report { json, node }: Report) -> Result<()> {
@@ -219,7 +220,7 @@ pub fn main(command: Command) -> Result<i32> {
     match command {
         Command::Load(arguments) => load::main(*arguments)?,
         Command::Cat { name, spreadsheet_safe, node } => cat(&name, spreadsheet_safe, node)?,
-        Command::List(report) => list(report)?,
+        Command::List(report) => return list(report),
         Command::Describe { name, report } => describe(&name, report)?,
         Command::Remove { name, node } => node.start()?.remove(&name)?,
     }

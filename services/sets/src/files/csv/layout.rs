@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::column::looks_typed;
 use super::rows::{Dialect, Row, Split, line_bytes};
-use crate::files::LoadOptions;
+use crate::files::{DecimalMark, LoadOptions};
 
 const DELIMITERS: [u8; 4] = [b'\t', b',', b';', b'|'];
 /// How many rows are looked at, and how many of them may stand above the header.
@@ -34,6 +34,9 @@ struct Line {
     /// Whether each delimiter is followed by a space, and whether any is.
     is_spaced: bool,
     has_space: bool,
+    /// Its cells are words or years, and whether the first is several words.
+    is_names: bool,
+    has_phrase: bool,
 }
 
 /// The sample as one delimiter splits it.
@@ -76,6 +79,8 @@ impl Reading {
                 typed: 0,
                 is_spaced: false,
                 has_space: false,
+                is_names: false,
+                has_phrase: false,
             };
             let (bytes, lines) =
                 match row.split(&sample[start..], is_all || rows.is_empty(), dialect) {
@@ -87,6 +92,13 @@ impl Reading {
                         (line.width, line.reach, line.filled) =
                             (row.width, row.reach, filled().count());
                         line.typed = filled().filter(|cell| looks_typed(cell)).count();
+                        let is_year = |cell: &&[u8]| {
+                            matches!(cell, [b'1' | b'2', _, _, _])
+                                && cell.iter().all(u8::is_ascii_digit)
+                        };
+                        line.is_names = line.typed < line.filled
+                            && line.typed == filled().filter(is_year).count();
+                        line.has_phrase = filled().next().is_some_and(|cell| cell.contains(&b' '));
                         // What is in quotes may lack the space.
                         let quoted = sample[start..start + bytes]
                             .iter()
@@ -134,23 +146,38 @@ impl Reading {
         let could_head = |row: &Line| is_full(row) || row.filled > 1 && row.filled * 2 > reach;
         let index = self.rows.iter().position(could_head).unwrap_or(0);
         // Details of an export can look like a header that lacks some names. A blank line ends them.
-        let later = self
-            .rows
-            .iter()
-            .take(MOST_TITLE_ROWS)
-            .position(is_full)
-            .filter(|&later| self.rows[later].follows_blank && self.rows[later].typed == 0);
-        let index = later.unwrap_or(index);
+        let later = self.rows.iter().take(MOST_TITLE_ROWS).position(is_full).unwrap_or(index);
+        let next = self.rows.get(later).filter(|row| later > index && row.is_names);
+        let is_disputed = next.is_some_and(|row| later == index + 1 || row.follows_blank);
+        let index = if is_disputed { later } else { index };
         let Some(above) = index.checked_sub(1).map(|above| self.rows[above]) else { return Ok(0) };
-        let (header, body) = (self.rows[index], &self.rows[index + 1..]);
-        let stands_out = header.typed == 0 && body.iter().any(|row| row.typed > 0);
-        let is_title =
-            above.filled == 1 && (stands_out || header.typed == 0 && reach > 2 && !body.is_empty());
-        if header.follows_blank && header.typed < header.filled
-            || is_title
-            || stands_out && above.filled * 2 <= reach && above.reach == above.filled
-        {
+        let (titles, header, body) =
+            (&self.rows[..index], self.rows[index], &self.rows[index + 1..]);
+        let stands_out = header.is_names && body.iter().any(|row| row.typed > 0);
+        // Several rows that are alike are a table of their own, unless they are pairs of a label and a detail above a wide one.
+        let is_table = |rows: &[Line]| {
+            rows.iter().all(|row| row.reach == rows[0].reach)
+                && (rows[0].reach > 2 || !stands_out || rows[0].reach == 2 && rows[1].typed == 2)
+        };
+        let is_wide_text = header.is_names && reach > 2 && !self.dialect.is_spaced;
+        let is_set_off = header.follows_blank && header.is_names
+            || above.filled == 1
+                && (stands_out
+                    || is_wide_text
+                    || above.has_phrase && header.is_names && !self.dialect.is_spaced)
+            || stands_out && above.filled * 2 <= reach && above.reach == above.filled;
+        let is_doubtful = titles.windows(3).any(is_table)
+            || titles.iter().any(|row| row.filled > 2 && row.filled * 2 > reach);
+        if is_set_off && !body.is_empty() && !is_doubtful {
             return Ok(index);
+        }
+        // A remark beside a table makes one row longer than its header.
+        if is_disputed
+            && titles.iter().all(|row| row.reach == titles[0].reach && row.width == self.width)
+            && !header.follows_blank
+            && !stands_out
+        {
+            return Ok(0);
         }
         let [first, other] = [self.rows[0], header].map(|row| first_line + row.lines_before);
         let single =
@@ -187,9 +214,19 @@ pub fn find(
                 .into_iter()
                 .filter(|reading| reading.is_plausible(may_have_title))
                 .collect();
-            // Text seldom holds a tab, and often a comma.
+            // Text seldom holds a tab, and often a comma. A wrong delimiter leaves cells such as 5;2 that are no values.
             let rank = |reading: &Reading| {
-                (reading.score, reading.dialect.delimiter == Some(b'\t'), reading.width)
+                let [typed, filled] = [|row: &Line| row.typed, |row: &Line| row.filled]
+                    .map(|count| reading.rows.iter().map(count).sum::<usize>());
+                let is_mark = reading.dialect.delimiter == Some(b',')
+                    && options.decimal == Some(DecimalMark::Comma);
+                (
+                    reading.score,
+                    reading.dialect.delimiter == Some(b'\t'),
+                    !is_mark,
+                    100 * typed / filled.max(1),
+                    reading.width,
+                )
             };
             readings.sort_by_key(rank);
             if let [.., one, other] = &readings[..]
@@ -205,7 +242,10 @@ pub fn find(
         }
     };
     let index = if may_have_title { reading.header(first_line)? } else { 0 };
-    let (start, lines) =
-        reading.rows.get(index).map_or((0, 0), |row| (row.start, row.lines_before));
+    let (start, lines) = reading
+        .rows
+        .get(index)
+        .filter(|_| !(options.no_header && options.keep_empty_rows))
+        .map_or((0, 0), |row| (row.start, row.lines_before));
     Ok(Layout { dialect: reading.dialect, start, lines, has_title: index > 0 })
 }

@@ -78,7 +78,12 @@ impl Survey {
         let first_line = loop {
             match reader.next(&mut row)? {
                 None => return Err(reader.source().error("it has no header and no rows")),
-                Some(line) if row.reach > 0 => break line,
+                Some(line)
+                    if row.reach > 0
+                        || options.no_header && options.keep_empty_rows && row.width > 1 =>
+                {
+                    break line;
+                }
                 Some(_) => {}
             }
         };
@@ -89,7 +94,9 @@ impl Survey {
         let mut next = if options.no_header { Some(first_line) } else { reader.next(&mut row)? };
         while let Some(line) = next {
             let (width, least) = (survey.columns.len(), survey.least_width);
-            if row.reach == 0 && !options.keep_empty_rows {
+            // That is how a single column says null.
+            let is_null = width == 1 && row.is_quoted;
+            if row.reach == 0 && !options.keep_empty_rows && !is_null {
                 survey.empty_rows += u64::from(row.width > 1 || width == 1);
             } else if row.reach > width {
                 return Err(reader.error(line, format_args!("{} cells, and line {first_line} only {width}: quote the values that hold the delimiter, or give the right --delimiter or --skip-lines", row.reach)));

@@ -116,15 +116,16 @@ fn significant(plain: &[u8]) -> Vec<u8> {
 }
 
 /// Whether the nearest float has all of its digits, and whether that is printed as it is written.
-fn try_as_float(plain: &[u8]) -> (bool, bool) {
-    let (float, mut printed) = (as_text(plain).parse::<f64>().expect("it is a number"), Vec::new());
+fn try_as_float(plain: &[u8], printed: &mut Vec<u8>) -> (bool, bool) {
+    let float = as_text(plain).parse::<f64>().expect("it is a number");
+    printed.clear();
     write!(printed, "{float}").expect("a vector takes it");
     if printed == plain {
         return (true, true);
     }
     let wanted = significant(plain);
-    let rounded = format!("{float:.*e}", wanted.len().saturating_sub(1));
-    (wanted == significant(&printed) || wanted == significant(rounded.as_bytes()), false)
+    let rounded = || format!("{float:.*e}", wanted.len().saturating_sub(1));
+    (wanted == significant(printed) || wanted == significant(rounded().as_bytes()), false)
 }
 
 impl Numbers {
@@ -144,7 +145,7 @@ impl Numbers {
         if !is_scientific && whole_digits + scale <= FLOAT_DIGITS {
             self.is_odd_float |= whole_digits == 0 || has_mark && plain.ends_with(b"0");
         } else if !self.exceeds_floats {
-            let (is_held, is_printed) = try_as_float(plain);
+            let (is_held, is_printed) = try_as_float(plain, &mut Vec::with_capacity(32));
             self.exceeds_floats |= !is_held;
             self.is_odd_float |= !is_printed;
         }

@@ -25,6 +25,8 @@ pub struct Row {
     pub width: usize,
     /// How many cells there are up to the last that is not blank.
     pub reach: usize,
+    /// Whether any cell was in quotes.
+    pub is_quoted: bool,
     unquoted: Vec<u8>,
 }
 
@@ -81,7 +83,7 @@ impl Row {
             at = quote + 2;
             if !is_doubled {
                 self.push(&cell);
-                self.unquoted = cell;
+                (self.unquoted, self.is_quoted) = (cell, true);
                 return Some(quote + 1);
             }
         }
@@ -90,7 +92,7 @@ impl Row {
     /// Becomes the first row of `input`, which `is_all` that is left or else only some of it.
     pub fn split(&mut self, input: &[u8], is_all: bool, dialect: Dialect) -> Split {
         self.bytes.clear();
-        (self.width, self.reach) = (0, 0);
+        (self.width, self.reach, self.is_quoted) = (0, 0, false);
         let (mut at, mut lines, delimiter) = (0, 0, dialect.delimiter.unwrap_or(b'\n'));
         let ends_cell = |byte: &u8| *byte == delimiter || *byte == b'\n' || *byte == b'\r';
         let spaces = |from: usize| {
