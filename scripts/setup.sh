@@ -36,3 +36,14 @@ build_pagewell() {
     cargo build --release --locked --package pagewell-cli
     PATH=$target/release:$PATH
 }
+
+# need_python MODULE...: installs them from PyPI into the build folder, and lets python3 find them.
+need_python() {
+    export PYTHONPATH=$target/peers${PYTHONPATH:+:$PYTHONPATH}
+    local module
+    for module; do
+        [ -d "$target/peers/$module" ] && continue
+        python3 -m pip --version >/dev/null 2>&1 || install_package python3-pip
+        python3 -m pip install --quiet --disable-pip-version-check --target "$target/peers" "$module"
+    done
+}

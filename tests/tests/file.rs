@@ -3,6 +3,7 @@
 
 #[macro_use]
 mod product;
+mod set;
 
 use std::os::unix::process::CommandExt;
 

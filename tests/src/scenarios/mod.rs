@@ -4,6 +4,7 @@ mod failure;
 mod fork;
 mod malloc;
 mod mappings;
+mod node;
 mod patterns;
 mod processes;
 mod regions;
@@ -21,6 +22,7 @@ pub const ALL: &[Scenarios] = &[
     fork::ALL,
     malloc::ALL,
     mappings::ALL,
+    node::ALL,
     patterns::ALL,
     processes::ALL,
     regions::ALL,

@@ -266,21 +266,21 @@ fn doctor_names_the_backend_and_the_budget() {
 #[test]
 fn bench_runs_each_listed_workload_beside_its_baseline() {
     require!(paging);
-    let probe = "command -v python3 && command -v perl && command -v sqlite3 && command -v g++";
+    let probe = "command -v python3 && command -v perl && command -v sqlite3 && command -v g++ && command -v redis-server && python3 -c 'import duckdb'";
     let tools = Job::new(Path::new("sh"))
         .args(["-c", probe])
         .env("LD_PRELOAD", "libmimalloc.so.2")
         .finish();
     require!(
         tools.status.success() && tools.stderr.is_empty(),
-        "Python, Perl, SQLite, g++ and mimalloc"
+        "Python, Perl, SQLite, g++, mimalloc, Redis and DuckDB"
     );
     let listed = pagewell("bench --list").finish().quietly().stdout;
     let report = pagewell("bench --memory 16M --rounds 1 --json").finish().quietly().json();
     let outcomes = report["workloads"].as_array().unwrap();
     let mut names: Vec<_> = outcomes.iter().map(|outcome| outcome["name"].as_str()).collect();
     names.dedup();
-    names.push(Some("beyond-ram"));
+    names.extend(["set-k-means", "beyond-ram"].map(Some));
     assert_eq!(names, listed.lines().map(|line| line.split(' ').next()).collect::<Vec<_>>());
     for outcome in outcomes {
         let median = |name: &str| outcome[name]["median"].as_f64().unwrap();
@@ -289,6 +289,17 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
             "{outcome}"
         );
         match outcome["against"].as_str().unwrap() {
+            _ if outcome["name"].as_str().unwrap().starts_with("set-") => {
+                let budget = match outcome["name"].as_str().unwrap() {
+                    "set-group" | "set-join" => 128,
+                    "set-shuffle-1k" => 64,
+                    _ => 16,
+                };
+                assert!(
+                    outcome["peak_resident_bytes"].as_u64().unwrap() <= (budget + 32) * MIB,
+                    "{outcome}"
+                )
+            }
             "disk" | "cpu" => assert!(median("read_bytes") > 8e6, "{outcome}"),
             "env" => {}
             _ if outcome["name"].as_str().unwrap().starts_with("store-") => {

@@ -1,6 +1,7 @@
 //! A small disk that can be filled.
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -14,6 +15,10 @@ pub struct Disk {
 
 impl Disk {
     pub fn mount(mib: u64, options: &str) -> Option<Self> {
+        Self::mount_with(mib, options, "^has_journal")
+    }
+
+    pub fn mount_with(mib: u64, options: &str, features: &str) -> Option<Self> {
         let folder = folder();
         let (image, mount) = (folder.path().join("image"), folder.path().join("mount"));
         File::create(&image)
@@ -22,12 +27,40 @@ impl Disk {
             .unwrap();
         let works =
             |command: &mut Command| command.output().is_ok_and(|output| output.status.success());
-        let mounted = works(
-            Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096", "-O^has_journal"]).arg(&image),
-        ) && works(
-            Command::new("mount").args(["-o", options]).args([&image, &mount]),
-        );
+        let mounted =
+            works(
+                Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096", "-O", features]).arg(&image),
+            ) && works(Command::new("mount").args(["-o", options]).args([&image, &mount]));
         mounted.then(|| Self { mount, _folder: folder })
+    }
+
+    /// Stops the file system without writing what it has not been told to, and mounts it again.
+    #[allow(dead_code)]
+    pub fn cut_power(&self, meanwhile: impl FnOnce()) {
+        const EXT4_IOC_SHUTDOWN: libc::c_ulong = 0x8004_587d;
+        const NO_LOG_FLUSH: u32 = 2;
+        let root = File::open(&self.mount).unwrap();
+        assert_eq!(unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN, &NO_LOG_FLUSH) }, 0);
+        drop(root);
+        meanwhile();
+        // A child that another test is starting may hold one of our descriptors for a moment.
+        assert!(
+            (0..100).any(|_| Command::new("umount")
+                .arg(&self.mount)
+                .output()
+                .unwrap()
+                .status
+                .success())
+        );
+        let image = self.mount.with_file_name("image");
+        assert!(
+            Command::new("mount")
+                .args(["-o", "loop"])
+                .args([&image, &self.mount])
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 
     pub fn free_mib(&self) -> u64 {

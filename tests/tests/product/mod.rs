@@ -3,7 +3,7 @@
 #[macro_use]
 pub mod harness;
 #[macro_use]
-mod disk;
+pub mod disk;
 
 mod command_line;
 mod failures;

@@ -118,3 +118,11 @@ fn the_ledger_is_removed_at_exit_or_by_the_next_tree() {
     let (killed, next) = (running.finish(), start().finish().passed());
     assert_eq!([&killed, &next].map(ledgers_of), [0, 0]);
 }
+
+#[test]
+fn a_heap_and_a_node_share_one_budget() {
+    require!(paging);
+    for job in super::harness::both("64M", "node-beside-heap") {
+        job.finish().passed().within(64);
+    }
+}

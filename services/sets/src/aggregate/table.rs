@@ -33,9 +33,11 @@ const NO_CELL: u32 = u32::MAX;
 /// Up to this size each multiple of a word is a class. Above it, each doubling has so many.
 const FINE_BYTES: usize = 128;
 const STEPS: usize = 8;
+/// For a new key, the cells are prefetched this far beyond their end.
+const AHEAD_BYTES: usize = 64;
 /// How much of a cell is prefetched.
-const USUAL_CELL_BYTES: usize = 32;
-/// So many slots are looked at at once, with no branch that could be mispredicted.
+const USUAL_CELL_BYTES: usize = 24;
+/// A search starts at a multiple of so many slots. They are looked at at once, with no branch that could be mispredicted.
 const WINDOW_SLOTS: usize = 8;
 const LEAST_SLOTS: usize = 1024;
 
@@ -227,7 +229,7 @@ impl Table {
 
     #[inline(always)]
     fn home(&self, hash: u64) -> usize {
-        self.slots + (hash as usize & self.mask) * WORD
+        self.slots + (hash as usize & self.mask & !(WINDOW_SLOTS - 1)) * WORD
     }
 
     #[inline(always)]
@@ -238,20 +240,19 @@ impl Table {
     #[inline(always)]
     pub fn prefetch_slot(&self, hash: u64) {
         prefetch(&self.page, self.home(hash));
-        prefetch(&self.page, self.home(hash) + WINDOW_SLOTS * WORD - 1);
     }
 
     /// The first slots of a search.
     #[inline(always)]
-    fn window(&self, home: usize) -> Option<&[u8; WINDOW_SLOTS * WORD]> {
-        self.page.get(home..home.wrapping_add(WINDOW_SLOTS * WORD))?.try_into().ok()
+    fn window(&self, home: usize) -> &[u8; WINDOW_SLOTS * WORD] {
+        self.page[home..].first_chunk().expect("it is aligned")
     }
 
-    /// Prefetches the cell too. Call it a while after [`Table::prefetch_slot`].
+    /// If it `prefetches` the cell, call it a while after [`Table::prefetch_slot`].
     #[inline(always)]
-    pub fn guess(&self, hash: u64) -> Guess {
+    pub fn guess(&self, hash: u64, prefetches: bool) -> Guess {
         let home = self.home(hash);
-        let Some(slots) = self.window(home) else { return self.guess_at_home(hash) };
+        let slots = self.window(home);
         let (matches, empties) = scan_slots(slots, tag(hash));
         let first = ((matches | empties) | 1 << (WINDOW_SLOTS - 1)).trailing_zeros() as usize
             % WINDOW_SLOTS
@@ -259,21 +260,14 @@ impl Table {
         let found = word(slots, first);
         let cell = select_unpredictable(
             found == EMPTY,
-            self.end + USUAL_CELL_BYTES,
+            self.end + AHEAD_BYTES,
             (found & PLACE_MASK) as usize * WORD,
         );
-        prefetch(&self.page, cell);
-        prefetch(&self.page, cell + USUAL_CELL_BYTES - 1);
-        Guess(select_unpredictable(found & USED == 0, home + first, cell) as u32)
-    }
-
-    /// The same from one slot, which is quicker in a table that is sparse and in the cache.
-    #[inline(always)]
-    pub fn guess_at_home(&self, hash: u64) -> Guess {
-        match word(&self.page, self.home(hash)) {
-            found if found & USED == 0 => Guess(self.home(hash) as u32),
-            found => Guess((found & PLACE_MASK) * WORD as u32),
+        if prefetches {
+            prefetch(&self.page, cell);
+            prefetch(&self.page, cell + USUAL_CELL_BYTES - 1);
         }
+        Guess(select_unpredictable(found & USED == 0, home + first, cell) as u32)
     }
 
     /// The cell of a key, or else the empty slot that it would get.
@@ -405,10 +399,10 @@ impl Table {
         Some(cell)
     }
 
-    /// How many slots may be taken. While they are a small part of the page, most keys are to be at home.
+    /// How many slots may be taken.
     #[inline(always)]
     fn most_load(&self) -> usize {
-        if self.slots > self.page.len() / 8 * 7 { self.mask / 8 } else { self.mask / 8 * 5 }
+        self.mask / 8 * 5
     }
 
     /// Makes an entry for an empty slot. Returns whether there was room.
@@ -450,9 +444,7 @@ impl Table {
     #[inline(always)]
     fn empty_slot(&self, hash: u64) -> usize {
         let home = self.home(hash);
-        let empties = self
-            .window(home)
-            .map_or(1, |slots| scan_slots(slots, USED).1 | 1 << (WINDOW_SLOTS - 1));
+        let empties = scan_slots(self.window(home), USED).1 | 1 << (WINDOW_SLOTS - 1);
         let mut slot = home + empties.trailing_zeros() as usize * WORD;
         while word(&self.page, slot) != EMPTY {
             slot = self.after(slot);

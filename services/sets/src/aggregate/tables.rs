@@ -155,7 +155,7 @@ impl<'a> Tables<'a> {
         let index = if self.tables.len() == 1 { 0 } else { self.index_of(hash) };
         let table = &mut self.tables[index];
         match table.add(
-            table.guess_at_home(hash),
+            table.guess(hash, false),
             Pair { hash, key, value },
             &mut self.spare,
             combine,
@@ -177,7 +177,7 @@ impl<'a> Tables<'a> {
         let mut guesses = [(0, Guess::default()); BATCH];
         for (pair, guess) in pairs.clone().zip(&mut guesses) {
             let index = self.index_of(pair.hash);
-            *guess = (index as u32, self.tables[index].guess(pair.hash));
+            *guess = (index as u32, self.tables[index].guess(pair.hash, true));
         }
         let mut rest = pairs.zip(&guesses);
         for (pair, &(index, guess)) in rest.by_ref() {

@@ -79,6 +79,8 @@ struct State {
     through_bytes: usize,
     claimed_bytes: usize,
     reserved_bytes: usize,
+    /// The part of that which is still waiting for its room, and so is not in use yet.
+    reserving_bytes: usize,
     /// Its part of the budget of a paged heap, if the process has one, and what that allows now.
     lodger: Option<Lodger>,
     allowed_bytes: usize,
@@ -129,6 +131,7 @@ impl Pool {
             through_bytes: 0,
             claimed_bytes: 0,
             reserved_bytes: 0,
+            reserving_bytes: 0,
             lodger: None,
             allowed_bytes: budget_bytes,
             was_short: false,
@@ -258,7 +261,7 @@ impl State {
         if cfg!(debug_assertions) {
             self.check_invariants();
         }
-        let resident_bytes = self.frames.held_bytes() + self.outside_bytes();
+        let resident_bytes = self.resident_bytes();
         NodeStats {
             budget_bytes: self.budget_bytes as u64,
             resident_bytes: resident_bytes as u64,

@@ -29,6 +29,10 @@ impl State {
         (self.reserved_bytes + self.known_pages * BOOKKEEPING_BYTES).min(most_bytes)
     }
 
+    pub fn resident_bytes(&self) -> usize {
+        self.frames.held_bytes() + self.outside_bytes().saturating_sub(self.reserving_bytes)
+    }
+
     /// The most that the frames may take, if `wanted_bytes` more have to be pinned.
     pub fn capacity(&self, wanted_bytes: usize) -> usize {
         // Beside a heap, what must be in memory is taken at once, and the heap gives way afterwards.
@@ -51,8 +55,7 @@ impl State {
 
     /// Tells a heap what the pool holds, and learns what that leaves.
     pub fn exchange(&mut self) {
-        let held_bytes = self.frames.held_bytes() + self.outside_bytes();
-        self.peak_bytes = self.peak_bytes.max(held_bytes);
+        self.peak_bytes = self.peak_bytes.max(self.resident_bytes());
         let lodging = Lodging {
             // The heap answers for what lies outside the frames.
             held_bytes: self.frames.held_bytes(),

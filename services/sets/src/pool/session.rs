@@ -166,7 +166,11 @@ impl Session {
             state.reserved_bytes - std::mem::replace(&mut holdings.reserved_bytes, after) + after;
         drop(holdings);
         state.has_news = true;
-        if change > 0 { state.wait_until_shrunk() } else { Ok(()) }
+        let more = change.max(0) as usize;
+        state.reserving_bytes += more;
+        let result = if more > 0 { state.wait_until_shrunk() } else { Ok(()) };
+        state.reserving_bytes -= more;
+        result
     }
 }
 
