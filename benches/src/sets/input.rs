@@ -23,10 +23,16 @@ pub fn mix(index: u64) -> u64 {
     second ^ second >> 13
 }
 
+/// A random number below `count`.
+#[inline(always)]
+pub fn below(index: u64, count: u64) -> u64 {
+    (mix(index) * count) >> 32
+}
+
 /// One of `count` keys, at random.
 #[inline(always)]
 pub fn key(index: u64, count: u64) -> u64 {
-    (mix(index) * count >> 32) * KEY_STRIDE
+    below(index, count) * KEY_STRIDE
 }
 
 /// The same as a word of 5 to 12 letters.

@@ -64,7 +64,7 @@ fn shuffle(node: &Node, partitions: usize, bytes: u64) -> Result<u64> {
         let (mut writer, mut record) = (shuffle.writer(), [0; SHUFFLED_BYTES]);
         part.try_for_each(|index| {
             fill(index, &mut record);
-            writer.push((mix(index) * partitions as u64 >> 32) as usize, &record)
+            writer.push(below(index, partitions as u64) as usize, &record)
         })
     })?;
     let scans = std::sync::Mutex::new(shuffle.finish()?.into_iter());

@@ -48,7 +48,7 @@ pub fn shuffle(
             ((0..partitions).map(create).collect::<io::Result<Vec<_>>>()?, [0; SHUFFLED_BYTES]);
         for index in part {
             fill(index, &mut record);
-            writers[(mix(index) * partitions as u64 >> 32) as usize].write_all(&record)?;
+            writers[below(index, partitions as u64) as usize].write_all(&record)?;
         }
         let files =
             writers.into_iter().map(BufWriter::into_inner).collect::<Result<Vec<_>, _>>()?;

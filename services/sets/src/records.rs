@@ -15,7 +15,7 @@ pub const MOST_HEAD_BYTES: usize = 9;
 pub fn head_bytes(length: usize) -> usize {
     match length {
         ..0xfc => 1,
-        ..0x1_0000 => 3,
+        0xfc..0x1_0000 => 3,
         _ => MOST_HEAD_BYTES,
     }
 }

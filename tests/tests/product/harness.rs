@@ -67,8 +67,9 @@ pub fn program() -> &'static Path {
     static BUILT: OnceLock<PathBuf> = OnceLock::new();
     BUILT.get_or_init(|| {
         let mut cargo = Command::new(env!("CARGO"));
+        // With a test among the targets, the dependencies have the features that they were built with.
         cargo
-            .args(["build", "--quiet", "--package", "pagewell-cli"])
+            .args(["build", "--quiet", "--workspace", "--bin", "pagewell", "--test", "file"])
             .args((!cfg!(debug_assertions)).then_some("--release"));
         assert!(cargo.status().unwrap().success());
         Path::new(PLAIN).with_file_name("pagewell")

@@ -151,10 +151,13 @@ fn a_terminal_gets_a_bar_and_no_escape_from_a_table() {
     let folder = folder();
     fs::write(
         folder.path().join("t.csv"),
-        format!("a\u{1b}[2J\n{}", "é\u{1b}]0;a title that is long enough to be text\u{7}\n".repeat(20_000)),
+        format!(
+            "a\u{1b}[2J\n{}",
+            "é\u{1b}]0;a title that is long enough to be text\u{7}\n".repeat(20_000)
+        ),
     )
     .unwrap();
-    let script = r#"(cat t.csv; sleep 1) | "$P" set load t -; echo MARK; "$P" set cat t; "$P" set describe t"#;
+    let script = r#"(cat t.csv; sleep 1) | "$P" set load t - --delimiter none; echo MARK; "$P" set cat t; "$P" set describe t"#;
     let mut job = Job::new(Path::new("script"))
         .args(["-qec", script, "/dev/null"])
         .env("P", program())

@@ -306,9 +306,8 @@ impl Turn<'_> {
             return;
         }
         for path in pending {
-            let is_in_use = File::open(&path).map_or(true, |file| {
-                file.try_lock().and_then(|()| Ok(drop(file.unlock()))).is_err()
-            });
+            let is_in_use = File::open(&path)
+                .map_or(true, |file| file.try_lock().map(|()| file.unlock()).is_err());
             if !is_in_use && self.clear(&path) {
                 let _ = fs::remove_file(path);
             }

@@ -63,8 +63,7 @@ impl Stripes {
         intent: File,
         intent_path: PathBuf,
     ) -> Result<Self> {
-        let draft =
-            Draft { pages: 0, ends: vec![(0, 0); paths.len()], intent: intent, intent_path };
+        let draft = Draft { pages: 0, ends: vec![(0, 0); paths.len()], intent, intent_path };
         let mut all = Self { id, stripes: Vec::new(), draft: Mutex::new(Some(draft)) };
         for path in paths {
             let file =
