@@ -120,7 +120,9 @@ impl Failure {
 
     /// Takes in that a thread has left its work undone.
     pub fn abandon(&self) {
-        let _ = self.0.set(Error::invalid("a thread has failed with its part of the work undone"));
+        let _ = self.0.set(Error::invalid(
+            "the result is not whole: a part of the work has failed or was left undone",
+        ));
     }
 
     /// Runs `tasks` from the last on, beside other threads. If one fails or panics, all threads stop.

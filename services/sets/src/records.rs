@@ -7,7 +7,7 @@ const LONG: u8 = 0xfd;
 /// A gap, whose remaining length follows in 32 bits.
 const GAP: u8 = 0xfe;
 /// A gap of this one byte.
-const FILLER: u8 = 0xff;
+pub const FILLER: u8 = 0xff;
 const GAP_HEAD_BYTES: usize = 5;
 pub const MOST_HEAD_BYTES: usize = 9;
 

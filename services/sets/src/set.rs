@@ -70,6 +70,8 @@ impl Node {
 
 impl NewSet {
     /// Has its pages written only to make room. It then ends with its node, or when it is removed.
+    ///
+    /// It cannot replace a write-through set.
     pub fn write_back(mut self) -> Self {
         self.plan.durability = Durability::WriteBack;
         self

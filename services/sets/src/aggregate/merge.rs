@@ -85,7 +85,8 @@ impl<C: Fn(&mut Value, &[u8])> Groups<C> {
 
     /// Calls `visit` with the key and the value of each group, in no order.
     ///
-    /// Several threads can call this at once. Each group goes to one of them, and only once.
+    /// That uses them up: several threads can call this at once, and each group goes to one of them.
+    /// A later call finds none. After an error, every call fails.
     pub fn for_each<E: From<Error>>(
         &self,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), E>,

@@ -5,9 +5,9 @@ use std::fs::File;
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
-use arrow_array::types::TimestampMicrosecondType;
+use arrow_array::types::{IntervalYearMonthType, TimestampMicrosecondType};
 use arrow_array::{ArrayRef, make_array};
-use arrow_schema::{DataType, FieldRef, Schema, TimeUnit};
+use arrow_schema::{DataType, FieldRef, IntervalUnit, Schema, TimeUnit};
 use pagewell_pager::config::Readable;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
@@ -47,56 +47,109 @@ fn decoding_bytes(group: &RowGroupMetaData) -> usize {
     group.columns().iter().map(bytes).sum()
 }
 
-/// The same field with any timestamps in nanoseconds in microseconds.
-fn coarser(field: &FieldRef) -> FieldRef {
+/// The same field with other types for its leaves.
+fn retyped(field: &FieldRef, change: fn(&DataType) -> Option<DataType>) -> FieldRef {
     use DataType::*;
     let data_type = match field.data_type() {
-        Timestamp(TimeUnit::Nanosecond, zone) => Timestamp(TimeUnit::Microsecond, zone.clone()),
-        List(item) => List(coarser(item)),
-        LargeList(item) => LargeList(coarser(item)),
-        FixedSizeList(item, length) => FixedSizeList(coarser(item), *length),
-        Map(entries, is_sorted) => Map(coarser(entries), *is_sorted),
-        Struct(fields) => Struct(fields.iter().map(coarser).collect()),
-        other => other.clone(),
+        List(item) => List(retyped(item, change)),
+        LargeList(item) => LargeList(retyped(item, change)),
+        FixedSizeList(item, length) => FixedSizeList(retyped(item, change), *length),
+        Map(entries, is_sorted) => Map(retyped(entries, change), *is_sorted),
+        Struct(fields) => Struct(fields.iter().map(|field| retyped(field, change)).collect()),
+        leaf => change(leaf).unwrap_or_else(|| leaf.clone()),
     };
     Arc::new((**field).clone().with_data_type(data_type))
 }
 
-/// Whether an array has a time in microseconds that nanoseconds cannot hold.
-fn would_wrap(array: ArrayRef) -> bool {
-    let wraps = |time: i64| time.unsigned_abs() >= (i64::MAX / 1000) as u64;
-    match array.as_primitive_opt::<TimestampMicrosecondType>() {
-        Some(times) => times.iter().flatten().any(wraps),
-        None => array.to_data().child_data().iter().cloned().map(make_array).any(would_wrap),
-    }
+fn any_leaf(array: &ArrayRef, test: fn(&ArrayRef) -> bool) -> bool {
+    test(array)
+        || array
+            .to_data()
+            .child_data()
+            .iter()
+            .any(|child| any_leaf(&make_array(child.clone()), test))
 }
 
-/// The timestamps of Spark and Hive reach years that would wrap around in nanoseconds.
-fn widen_timestamps(
+/// Reads a column with other types. Returns the metadata for that, if it shows what the usual types would lose.
+fn try_other_types(
+    file: &File,
+    metadata: &ArrowReaderMetadata,
+    column: usize,
+    change: fn(&DataType) -> Option<DataType>,
+    shows_loss: fn(&ArrayRef) -> bool,
+) -> ParquetResult<Option<ArrowReaderMetadata>> {
+    let mut fields = metadata.schema().fields().to_vec();
+    fields[column] = retyped(&fields[column], change);
+    if *fields[column] == *metadata.schema().field(column) {
+        return Ok(None);
+    }
+    let schema = Schema::new_with_metadata(fields, metadata.schema().metadata().clone());
+    let other = ArrowReaderMetadata::try_new(
+        Arc::clone(metadata.metadata()),
+        ArrowReaderOptions::new().with_schema(Arc::new(schema)),
+    )?;
+    let reader =
+        ParquetRecordBatchReaderBuilder::new_with_metadata(file.try_clone()?, other.clone());
+    for batch in reader
+        .with_projection(ProjectionMask::roots(metadata.parquet_schema(), [column]))
+        .build()?
+    {
+        if any_leaf(batch?.column(0), shows_loss) {
+            return Ok(Some(other));
+        }
+    }
+    Ok(None)
+}
+
+/// The decoder changes two kinds of value without a word: it wraps the timestamps of Spark and Hive
+/// that nanoseconds cannot hold, and it drops the months of an interval.
+fn prevent_losses(
     file: &File,
     mut metadata: ArrowReaderMetadata,
+    source: &Source,
     notes: &mut Vec<String>,
-) -> ParquetResult<ArrowReaderMetadata> {
+) -> Result<ArrowReaderMetadata> {
+    let in_microseconds = |leaf: &DataType| match leaf {
+        DataType::Timestamp(TimeUnit::Nanosecond, zone) => {
+            Some(DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))
+        }
+        _ => None,
+    };
+    let would_wrap = |array: &ArrayRef| {
+        let times = array.as_primitive_opt::<TimestampMicrosecondType>().into_iter().flatten();
+        times.flatten().any(|time| time.unsigned_abs() >= (i64::MAX / 1000) as u64)
+    };
+    let in_months = |leaf: &DataType| {
+        (*leaf == DataType::Interval(IntervalUnit::DayTime))
+            .then_some(DataType::Interval(IntervalUnit::YearMonth))
+    };
+    let has_months = |array: &ArrayRef| {
+        array
+            .as_primitive_opt::<IntervalYearMonthType>()
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|months| months != 0)
+    };
+
     let schema = metadata.metadata().file_metadata().schema_descr_ptr();
-    let leaves = (0..schema.num_columns())
+    let old_times = (0..schema.num_columns())
         .filter(|&leaf| schema.column(leaf).physical_type() == Type::INT96);
-    for column in leaves.map(|leaf| schema.get_column_root_idx(leaf)).collect::<BTreeSet<_>>() {
-        let mut fields = metadata.schema().fields().to_vec();
-        fields[column] = coarser(&fields[column]);
-        let name = fields[column].name().clone();
-        let options = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new_with_metadata(
-            fields,
-            metadata.schema().metadata().clone(),
-        )));
-        let wider = ArrowReaderMetadata::try_new(Arc::clone(metadata.metadata()), options)?;
-        let reader =
-            ParquetRecordBatchReaderBuilder::new_with_metadata(file.try_clone()?, wider.clone());
-        for batch in reader.with_projection(ProjectionMask::roots(&schema, [column])).build()? {
-            if would_wrap(Arc::clone(batch?.column(0))) {
-                notes.push(format!("the column {name:?} has years that nanoseconds cannot hold, so it is in microseconds"));
-                metadata = wider;
-                break;
-            }
+    let old_times: BTreeSet<_> = old_times.map(|leaf| schema.get_column_root_idx(leaf)).collect();
+    for column in 0..metadata.schema().fields().len() {
+        let name = metadata.schema().field(column).name().clone();
+        let attempt = |change, shows_loss| {
+            try_other_types(file, &metadata, column, change, shows_loss)
+                .map_err(|error| source.damage(error))
+        };
+        if attempt(in_months, has_months)?.is_some() {
+            return Err(source.error(format_args!("the column {name:?} has intervals with months, which would be lost: save it as text")));
+        }
+        if old_times.contains(&column)
+            && let Some(wider) = attempt(in_microseconds, would_wrap)?
+        {
+            notes.push(format!("the column {name:?} has years that nanoseconds cannot hold, so it is in microseconds"));
+            metadata = wider;
         }
     }
     Ok(metadata)
@@ -105,9 +158,8 @@ fn widen_timestamps(
 pub fn load(new: NewSet, mut source: Source, notes: &mut Vec<String>) -> Result<Set> {
     let (file, link) = (source.as_file(&new.node)?, Arc::clone(&new.node.link));
     let metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new());
-    let metadata = metadata
-        .and_then(|metadata| widen_timestamps(&file, metadata, notes))
-        .map_err(|error| source.damage(error))?;
+    let metadata =
+        prevent_losses(&file, metadata.map_err(|error| source.damage(error))?, &source, notes)?;
     let groups = metadata.metadata().row_groups();
     let bytes =
         groups.iter().map(decoding_bytes).max().unwrap_or(0) + metadata.metadata().memory_size();

@@ -82,7 +82,8 @@ impl DeferredMatches {
 
     /// Calls `visit` with the key, the build side's value and the probe side's, for each match.
     ///
-    /// Several threads can call this at once. Each match goes to one of them, and only once.
+    /// That uses them up: several threads can call this at once, and each match goes to one of them.
+    /// A later call finds none. After an error, every call fails.
     pub fn for_each<E: From<Error>>(
         &self,
         mut visit: impl FnMut(&[u8], &[u8], &[u8]) -> Result<(), E>,

@@ -173,14 +173,28 @@ fn a_late_value_widens_its_column_in_a_file_beyond_the_budget() {
         (0..900_000).map(|index| format!("{index},{index},{index},some text\n")).collect();
     let file = format!("a,b,c,d\n{rows}2.5,n/a,,\"{}\"\n", "a,\n".repeat(MIB));
     let (csv, types, notes) = load(&node, &file, LoadOptions::new()).unwrap();
-    assert!(csv == file && notes.contains("line 900002 has \"n/a\""), "{notes}");
+    assert!(csv == file && notes.contains("line 900002 has \"n/a\"; --null"), "{notes}");
     assert_eq!(types, "Float64 Utf8 Int64 Utf8");
 }
 
 #[test]
 fn what_is_ambiguous_names_its_line_and_the_flag_that_settles_it() {
     let (node, new) = (node("16M"), LoadOptions::new);
-    let cases: [(&[u8], &str, &str, LoadOptions, &str); 13] = [
+    let cases: [(&[u8], &str, &str, LoadOptions, &str); 15] = [
+        (
+            b"lat;price\n52.520;1,5\n",
+            "line 2",
+            "--text",
+            new().text("lat"),
+            "lat,price\n52.520,1.5\n",
+        ),
+        (
+            b"Account,mine\n\nday,n\nx,1\n",
+            "line 3",
+            "--skip-lines 2",
+            new().skip_lines(2),
+            "day,n\nx,1\n",
+        ),
         (
             b"a,b\n1,01/02/2025\n",
             "line 2",
@@ -279,6 +293,10 @@ fn layouts_that_look_like_others_are_told_apart() {
     let remark = "name,city,note,\nann,Bonn,x,\nbob,Lyon,y,\ncarl,Rome,z,check\ndan,Oslo,w,\n";
     for (file, options, expected) in [
         (remark, new(), remark),
+        ("a,b\n\"\",\nx,\"\"\ny,1\n", new().keep_empty_rows(), "a,b\n\"\",\nx,\ny,1\n"),
+        ("\"a\",\"b\"\n\"\",\"1\"\n\"x\",\"\"\n", new(), "a,b\n,1\nx,\n"),
+        ("Sales\nMade,2025-01-01\n\nday,n\nx,1\n", new(), "day,n\nx,1\n"),
+        ("n;price\n3;1,5\n12.000;2,5\n", new(), "n,price\n3,1.5\n12000,2.5\n"),
         (",a\n0,1\n", new(), ",a\n0,1\n"),
         ("a,a\n", new(), "a,a\n"),
         ("a\n\"\"\n1\n", new(), "a\n\"\"\n1\n"),

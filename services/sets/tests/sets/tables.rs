@@ -199,3 +199,42 @@ fn every_kind_of_value_is_printed_so_that_it_can_be_told_from_the_others() {
     let expected = "map,bytes,float,never\n\"{\"\"a\\\"\"\"\":1}\",00ff,0.1,9223372036854775807 as Duration(s)\n";
     assert_eq!(printed(RecordBatch::try_from_iter(columns).unwrap()), expected);
 }
+
+/// A Parquet file of one value.
+fn parquet_of<T: parquet::data_type::DataType>(column: &str, value: T::T) -> Vec<u8> {
+    let schema =
+        parquet::schema::parser::parse_message_type(&format!("message m {{ {column} }}")).unwrap();
+    let mut file = parquet::file::writer::SerializedFileWriter::new(
+        Vec::new(),
+        Arc::new(schema),
+        Default::default(),
+    )
+    .unwrap();
+    let mut group = file.next_row_group().unwrap();
+    let mut writer = group.next_column().unwrap().unwrap();
+    writer.typed::<T>().write_batch(&[value], None, None).unwrap();
+    writer.close().and_then(|()| group.close()).and_then(|_| file.into_inner()).unwrap()
+}
+
+#[test]
+fn what_the_parquet_decoder_would_change_is_kept_or_refused() {
+    use parquet::data_type::{FixedLenByteArrayType, Int96Type};
+    let node = node("16M");
+    let load = |file: Vec<u8>| {
+        node.temporary().load_from(&file[..], &LoadOptions::new()).map(|loaded| csv_of(&loaded.set))
+    };
+    let time = |column, nanoseconds, julian_day| {
+        load(parquet_of::<Int96Type>(column, vec![nanoseconds, 0, julian_day].into())).unwrap()
+    };
+    assert_eq!(time("required int96 t;", 1, 2_440_588), "t\n1970-01-01T00:00:00.000000001\n");
+    assert_eq!(time("required int96 t;", 0, 5_373_484), "t\n9999-12-31T00:00:00\n");
+    assert!(time("required group s { required int96 t; }", 0, 5_373_484).contains("9999-12-31"));
+    let interval = |months: u32| {
+        load(parquet_of::<FixedLenByteArrayType>(
+            "required fixed_len_byte_array(12) i (INTERVAL);",
+            [months, 2, 0].map(u32::to_le_bytes).concat().into(),
+        ))
+    };
+    assert_eq!(interval(0).unwrap(), "i\n2 days\n");
+    assert!(interval(14).unwrap_err().to_string().contains("months"));
+}

@@ -136,7 +136,8 @@ impl CsvFlags {
             Some(OrderName::Mdy) => options.date_order(DateOrder::MonthFirst),
             None => options,
         };
-        let switches: [(bool, fn(LoadOptions) -> LoadOptions); 5] = [
+        type Switch = fn(LoadOptions) -> LoadOptions;
+        let switches: [(bool, Switch); 5] = [
             (self.no_header, LoadOptions::no_header),
             (self.no_quotes, LoadOptions::no_quotes),
             (self.keep_empty_rows, LoadOptions::keep_empty_rows),

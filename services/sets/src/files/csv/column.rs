@@ -6,6 +6,7 @@ use super::text::quote;
 use crate::files::{DateOrder, DecimalMark, LoadOptions};
 
 const MARKS: [DecimalMark; 2] = [DecimalMark::Point, DecimalMark::Comma];
+const STAND_INS: [&str; 7] = ["NA", "N/A", "#N/A", "NULL", "None", "\\N", "-"];
 const ORDERS: [DateOrder; 2] = [DateOrder::DayFirst, DateOrder::MonthFirst];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub struct Column {
     doubt: Option<Example>,
     /// The one that made it text, if others came before.
     misfit: Option<Example>,
+    /// The first that looks like a null. It makes the column text too, but the rest are still followed.
+    stand_in: Option<Example>,
 }
 
 /// What the columns that can be read in only one way show about their file.
@@ -61,7 +64,7 @@ pub fn truth(cell: &[u8]) -> Option<bool> {
 pub fn looks_typed(cell: &[u8]) -> bool {
     let mut column = Column::new(&LoadOptions::new());
     column.observe(cell, 0, false, &mut Vec::new());
-    !column.is_text() || cell.iter().all(u8::is_ascii_digit)
+    !column.is_text() && column.stand_in.is_none() || cell.iter().all(u8::is_ascii_digit)
 }
 
 impl Column {
@@ -77,6 +80,7 @@ impl Column {
             }),
             doubt: None,
             misfit: None,
+            stand_in: None,
         }
     }
 
@@ -94,6 +98,10 @@ impl Column {
     pub fn observe(&mut self, cell: &[u8], line: u64, is_order_given: bool, plain: &mut Vec<u8>) {
         self.values += 1;
         if self.is_text() {
+            return;
+        }
+        if STAND_INS.iter().any(|word| cell.eq_ignore_ascii_case(word.as_bytes())) {
+            self.stand_in.get_or_insert_with(|| Example { line, quoted: quote(cell) });
             return;
         }
         self.truths = self.truths.and_then(|is_odd| {
@@ -148,7 +156,12 @@ impl Column {
                 (only.has_mark && !(is_by_commas && has_points)).then_some(Comma)
             }
             _ if self.doubt.is_none() => Some(Point),
-            (_, [false, true]) if !is_by_commas => Some(Comma),
+            // If all have three decimals, they may well be coordinates from another program.
+            ([Some(point), _], [false, true])
+                if !is_by_commas && (point.has_groups || !point.has_one_scale()) =>
+            {
+                Some(Comma)
+            }
             ([Some(point), _], [true, _]) if !point.has_groups => Some(Point),
             ([Some(point), _], [false, false]) if !point.has_groups && !is_by_semicolons => {
                 Some(Point)
@@ -188,6 +201,14 @@ impl Column {
         if self.values == 0 {
             return decision(Type::Text, false, None);
         }
+        if let Some(Example { line, quoted }) = self.stand_in.as_ref().filter(|_| !self.is_text()) {
+            let has_others =
+                self.truths.is_none() || self.numbers[0].is_none() && self.numbers[1].is_none();
+            let note = format!(
+                "the column {name} is text, since line {line} has {quoted}; --null takes that for a null"
+            );
+            return decision(Type::Text, false, has_others.then_some(note));
+        }
         if let Some(is_odd) = self.truths {
             return decision(Type::Truth, is_odd, None);
         }
@@ -202,10 +223,14 @@ impl Column {
             && let Some((kind, is_odd)) = numbers.settle()
         {
             let is_rewritten = numbers.has_groups || numbers.has_mark && mark == DecimalMark::Comma;
-            let like = if mark == DecimalMark::Comma { "1.234,5" } else { "1,234.5" };
+            let like = if mark == DecimalMark::Comma {
+                "a decimal comma"
+            } else {
+                "marks between thousands"
+            };
             let note = is_rewritten.then(|| {
                 format!(
-                    "the column {name} was read as numbers like {like}; --text keeps it as it is"
+                    "the column {name} was read as numbers with {like}; --text keeps it as it is"
                 )
             });
             return decision(Type::Number(kind, mark), is_odd, note);
@@ -219,9 +244,14 @@ impl Column {
         if let Some((order, moments)) = moments
             && let Some((kind, is_odd)) = moments.settle()
         {
-            let note = moments
-                .is_rewritten
-                .then(|| format!("the column {name} was read as dates; --text keeps it as it is"));
+            let first = match (self.moments, order) {
+                ([Some(_), Some(_)], _) if self.doubt.is_none() => "",
+                (_, DateOrder::DayFirst) => " with the day first",
+                (_, DateOrder::MonthFirst) => " with the month first",
+            };
+            let note = moments.is_rewritten.then(|| {
+                format!("the column {name} was read as dates{first}; --text keeps it as it is")
+            });
             return decision(Type::Moment(kind, order), is_odd, note);
         }
         let note = self.misfit.as_ref().map(|Example { line, quoted }| {

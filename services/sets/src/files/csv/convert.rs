@@ -26,6 +26,8 @@ const SEEN: &str = "every cell has been seen to fit";
 pub struct Converter<'a> {
     /// The columns, and after them those of their spellings.
     pub schema: SchemaRef,
+    /// Whether `""` is a text, and no null.
+    pub has_empty_texts: bool,
     decisions: Vec<Decision>,
     encoding: &'static Encoding,
     options: &'a LoadOptions,
@@ -73,6 +75,7 @@ impl<'a> Converter<'a> {
         });
         Self {
             schema: Arc::new(Schema::new(fields.chain(hidden).collect::<Vec<_>>())),
+            has_empty_texts: false,
             decisions,
             encoding,
             options,
@@ -89,9 +92,11 @@ impl<'a> Converter<'a> {
         {
             cells.clear();
             cells.extend(rests.iter_mut().map(|rest| {
+                let is_empty_text = self.has_empty_texts && rest.first() == Some(&records::FILLER);
                 let cell = records::take(rest)?;
                 match (value_of(cell, self.options), kind) {
                     (value, Type::Text) => (value.is_some()
+                        || is_empty_text
                         || !cell.is_empty() && cell.trim_ascii().is_empty())
                     .then_some(cell),
                     (value, _) => value,

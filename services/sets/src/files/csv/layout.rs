@@ -10,6 +10,8 @@ const DELIMITERS: [u8; 4] = [b'\t', b',', b';', b'|'];
 /// How many rows are looked at, and how many of them may stand above the header.
 const MOST_ROWS: usize = 200;
 const MOST_TITLE_ROWS: usize = 50;
+/// The same above a table that they could be rows of.
+const MOST_DETAIL_ROWS: usize = 10;
 
 pub struct Layout {
     pub dialect: Dialect,
@@ -150,6 +152,17 @@ impl Reading {
         let next = self.rows.get(later).filter(|row| later > index && row.is_names);
         let is_disputed = next.is_some_and(|row| later == index + 1 || row.follows_blank);
         let index = if is_disputed { later } else { index };
+        // Details are as wide as a table of two columns.
+        let starts_table = |at: &usize| matches!(&self.rows[*at..], [names, first, ..] if names.follows_blank && names.is_names && names.filled == 2 && first.typed > 0);
+        let index = match (index + 1..self.rows.len().min(MOST_DETAIL_ROWS))
+            .find(starts_table)
+            .filter(|_| reach == 2)
+        {
+            Some(other) if self.rows[index].is_names => {
+                return Err(self.doubt(first_line, index, other));
+            }
+            other => other.unwrap_or(index),
+        };
         let Some(above) = index.checked_sub(1).map(|above| self.rows[above]) else { return Ok(0) };
         let (titles, header, body) =
             (&self.rows[..index], self.rows[index], &self.rows[index + 1..]);
@@ -179,14 +192,22 @@ impl Reading {
         {
             return Ok(0);
         }
-        let [first, other] = [self.rows[0], header].map(|row| first_line + row.lines_before);
-        let single =
-            if above.width == 1 { ", or --delimiter none for a single column" } else { "" };
-        Err(format!(
-            "line {first} has fewer cells than line {other}, so either could be the header: give --skip-lines {} or --skip-lines {}{single}",
-            first - 1,
+        Err(self.doubt(first_line, 0, index))
+    }
+
+    /// Says that either of two rows could be the header.
+    fn doubt(&self, first_line: u64, one: usize, other: usize) -> String {
+        let single = if self.rows[..other].iter().all(|row| row.width == 1) {
+            ", or --delimiter none for a single column"
+        } else {
+            ""
+        };
+        let [one, other] = [one, other].map(|row| first_line + self.rows[row].lines_before);
+        format!(
+            "either line {one} or line {other} could be the header: give --skip-lines {} or --skip-lines {}{single}",
+            one - 1,
             other - 1
-        ))
+        )
     }
 }
 

@@ -39,6 +39,8 @@ struct Survey {
     /// A row has at least so many cells.
     least_width: usize,
     empty_rows: u64,
+    /// Then its program is likely to quote every text, and a null too.
+    quotes_header: bool,
 }
 
 /// What a cell holds, without the spaces around it, unless it is null.
@@ -65,6 +67,7 @@ impl Survey {
             columns: vec![Column::new(options); first.width],
             least_width: first.reach,
             empty_rows: 0,
+            quotes_header: first.starts_quoted,
         }
     }
 
@@ -74,7 +77,7 @@ impl Survey {
         options: &LoadOptions,
         notes: &mut Vec<String>,
     ) -> Result<Self> {
-        let (mut row, mut plain) = (Row::default(), Vec::new());
+        let (mut row, mut plain, mut has_warned) = (Row::default(), Vec::new(), false);
         let first_line = loop {
             match reader.next(&mut row)? {
                 None => return Err(reader.source().error("it has no header and no rows")),
@@ -101,8 +104,17 @@ impl Survey {
             } else if row.reach > width {
                 return Err(reader.error(line, format_args!("{} cells, and line {first_line} only {width}: quote the values that hold the delimiter, or give the right --delimiter or --skip-lines", row.reach)));
             } else if row.width < least && row.reach > 0 && !options.fill_short_rows {
-                return Err(reader.error(line, format_args!("{} of the {least} cells of line {first_line}: mend or remove it, or give --fill-short-rows", row.width)));
+                return Err(reader.error(line, format_args!("{} of the {least} cells of line {first_line}: mend it, or give --fill-short-rows or --skip-lines", row.width)));
             } else {
+                let swallows = |cell: &[u8]| cell.contains(&b'\n') && cell.contains(&b'\t');
+                if row.is_quoted
+                    && reader.dialect.delimiter == Some(b'\t')
+                    && !has_warned
+                    && row.cells().any(swallows)
+                {
+                    notes.push(format!("line {line} has a cell in quotes that holds tabs and lines; if those are rows, give --no-quotes"));
+                    has_warned = true;
+                }
                 for (cell, column) in row.cells().zip(&mut survey.columns) {
                     if let Some(value) = value_of(cell, options) {
                         column.observe(value, line, options.date_order.is_some(), &mut plain);
@@ -180,7 +192,8 @@ pub fn load(
         notes.push(format!("{more} more columns were respelled or left as text"));
     }
 
-    let converter = Converter::new(&names, decisions, encoding, options);
+    let mut converter = Converter::new(&names, decisions, encoding, options);
+    converter.has_empty_texts = !survey.quotes_header && names.len() > 1;
     let draft = new.begin_whole_table(converter.schema.clone())?;
     let (mut writer, mut done_bytes) = (draft.writer(), 0);
     for page in rows.scan() {

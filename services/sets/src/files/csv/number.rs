@@ -151,6 +151,10 @@ impl Numbers {
         }
     }
 
+    pub fn has_one_scale(&self) -> bool {
+        self.scales.is_some_and(|(least, most)| least == most)
+    }
+
     /// The type that holds them all, and whether their spellings have to be kept beside it.
     pub fn settle(&self) -> Option<(NumberType, bool)> {
         let (least_scale, scale) = self.scales?;

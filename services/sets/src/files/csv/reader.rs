@@ -126,7 +126,7 @@ impl<'a> Reader<'a> {
                 Split::Partial => self.read_more()?,
                 Split::Bad(problem, lines) => {
                     let advice = if problem.contains("quote") {
-                        "double each quote within a cell, or give --no-quotes"
+                        "double each quote within a cell, or give --no-quotes or the right --delimiter"
                     } else {
                         "give the right --delimiter"
                     };

@@ -4,7 +4,7 @@
 
 use memchr::{memchr, memchr2, memchr2_iter};
 
-use crate::records::{self, Records};
+use crate::records::{self, FILLER, Records};
 
 /// The most cells in a row.
 pub const MOST_COLUMNS: usize = 32_768;
@@ -20,12 +20,13 @@ pub struct Dialect {
 
 #[derive(Default)]
 pub struct Row {
-    /// Its cells, as records.
+    /// Its cells, as records. A filler comes before `""`.
     pub bytes: Vec<u8>,
     pub width: usize,
     /// How many cells there are up to the last that is not blank.
     pub reach: usize,
-    /// Whether any cell was in quotes.
+    /// Whether its first cell was in quotes, and whether any was.
+    pub starts_quoted: bool,
     pub is_quoted: bool,
     unquoted: Vec<u8>,
 }
@@ -82,6 +83,9 @@ impl Row {
             cell.extend_from_slice(&input[at..quote + usize::from(is_doubled)]);
             at = quote + 2;
             if !is_doubled {
+                if cell.is_empty() {
+                    self.bytes.push(FILLER);
+                }
                 self.push(&cell);
                 (self.unquoted, self.is_quoted) = (cell, true);
                 return Some(quote + 1);
@@ -92,6 +96,7 @@ impl Row {
     /// Becomes the first row of `input`, which `is_all` that is left or else only some of it.
     pub fn split(&mut self, input: &[u8], is_all: bool, dialect: Dialect) -> Split {
         self.bytes.clear();
+        self.starts_quoted = input.first() == Some(&b'"');
         (self.width, self.reach, self.is_quoted) = (0, 0, false);
         let (mut at, mut lines, delimiter) = (0, 0, dialect.delimiter.unwrap_or(b'\n'));
         let ends_cell = |byte: &u8| *byte == delimiter || *byte == b'\n' || *byte == b'\r';
