@@ -12,7 +12,7 @@ use crate::records::Records;
 
 /// A scan has this share of the budget read ahead, and at most this much.
 const AHEAD_DIVISOR: usize = 10;
-const MOST_AHEAD_BYTES: usize = 24 << 20;
+const MOST_AHEAD_BYTES: usize = 16 << 20;
 
 /// What a reader gets at once: a page, or the neighbouring pages of one long record.
 #[derive(Clone, Copy, Debug)]

@@ -6,11 +6,11 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::thread;
 use std::time::Duration;
 
-use arrow_array::{ArrayRef, RecordBatch, make_array};
+use arrow_array::RecordBatch;
 use arrow_buffer::Buffer;
 use arrow_ipc::convert::fb_to_schema;
 use arrow_ipc::reader::{FileDecoder, StreamDecoder, read_footer_length};
-use arrow_ipc::{Block, root_as_footer};
+use arrow_ipc::{Block, root_as_footer, root_as_message};
 use arrow_schema::{ArrowError, SchemaRef};
 use memmap2::{Mmap, UncheckedAdvice};
 use pagewell_pager::config::Readable;
@@ -24,6 +24,8 @@ const UNMAPPING_INTERVAL: Duration = Duration::from_millis(1);
 const MAPPED_BYTES: usize = 8 << 20;
 /// The length of the footer, and the mark.
 const TRAILER_BYTES: usize = 10;
+/// Neither zstd nor LZ4 shrinks anything more than this.
+const MOST_RATIO: usize = 1 << 16;
 
 struct Mapping(Arc<Mmap>);
 
@@ -36,11 +38,14 @@ impl AsRef<[u8]> for Mapping {
 /// Each batch, and where in the file it ends.
 type Batches = Box<dyn Iterator<Item = Result<(RecordBatch, usize), ArrowError>>>;
 
+/// The schema, the batches, and the most that one of those takes on the heap.
+type Opened = (SchemaRef, Batches, usize);
+
 fn malformed(what: impl ToString) -> ArrowError {
     ArrowError::ParseError(what.to_string())
 }
 
-fn open_file(bytes: Buffer) -> Result<(SchemaRef, Batches), ArrowError> {
+fn open_file(bytes: Buffer) -> Result<Opened, ArrowError> {
     let (body, trailer) =
         bytes.split_last_chunk::<TRAILER_BYTES>().ok_or_else(|| malformed("no footer"))?;
     let start = body
@@ -62,6 +67,9 @@ fn open_file(bytes: Buffer) -> Result<(SchemaRef, Batches), ArrowError> {
             .then(|| (whole.slice_with_length(start, end - start), end))
             .ok_or_else(|| malformed("a batch lies beyond the end"))
     };
+    let mut all = footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten();
+    let heap_bytes = all
+        .try_fold(0, |most, block| measure(&data_of(block)?.0).map(|(_, bytes)| bytes.max(most)))?;
     let mut decoder = FileDecoder::new(Arc::clone(&schema), footer.version());
     for block in footer.dictionaries().iter().flatten() {
         decoder.read_dictionary(block, &data_of(block)?.0)?;
@@ -81,10 +89,15 @@ fn open_file(bytes: Buffer) -> Result<(SchemaRef, Batches), ArrowError> {
             end,
         ))
     };
-    Ok((schema, Box::new(blocks.into_iter().map(read))))
+    Ok((schema, Box::new(blocks.into_iter().map(read)), heap_bytes))
 }
 
-fn open_stream(mut bytes: Buffer) -> Result<(SchemaRef, Batches), ArrowError> {
+fn open_stream(mut bytes: Buffer) -> Result<Opened, ArrowError> {
+    let (mut rest, mut heap_bytes) = (&bytes[..], 0);
+    while !rest.is_empty() {
+        let (length, inflated) = measure(rest)?;
+        (rest, heap_bytes) = (&rest[length..], heap_bytes.max(inflated));
+    }
     let (mut decoder, length) = (StreamDecoder::new(), bytes.len());
     let first = decoder.decode(&mut bytes)?.map(|batch| Ok((batch, length - bytes.len())));
     let schema = decoder.schema().ok_or_else(|| malformed("no schema"))?;
@@ -92,19 +105,42 @@ fn open_stream(mut bytes: Buffer) -> Result<(SchemaRef, Batches), ArrowError> {
         Ok(None) => decoder.finish().err().map(Err),
         batch => batch.transpose().map(|batch| Ok((batch?, length - bytes.len()))),
     };
-    Ok((schema, Box::new(first.into_iter().chain(std::iter::from_fn(next)))))
+    Ok((schema, Box::new(first.into_iter().chain(std::iter::from_fn(next))), heap_bytes))
 }
 
-/// What an array has outside the file's mapping.
-fn heap_bytes(array: &ArrayRef, mapping: &[u8]) -> usize {
-    let data = array.to_data();
-    let own = data
-        .buffers()
-        .iter()
-        .filter(|buffer| !mapping.as_ptr_range().contains(&buffer.as_ptr()))
-        .map(Buffer::len);
-    own.chain(data.child_data().iter().map(|child| heap_bytes(&make_array(child.clone()), mapping)))
-        .sum()
+/// The length of the message that `bytes` starts with, and what its compressed buffers will take.
+///
+/// The decoder allocates what a damaged length says, which ends the process.
+fn measure(bytes: &[u8]) -> Result<(usize, usize), ArrowError> {
+    let rest = bytes.strip_prefix(&[0xff; 4]).unwrap_or(bytes);
+    let split = rest
+        .split_first_chunk()
+        .and_then(|(length, rest)| rest.split_at_checked(u32::from_le_bytes(*length) as usize));
+    let (head, body) = split.ok_or_else(|| malformed("a message is cut"))?;
+    if head.is_empty() {
+        return Ok((bytes.len(), 0));
+    }
+    let message = root_as_message(head).map_err(malformed)?;
+    let batch =
+        message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
+    let buffers =
+        batch.filter(|batch| batch.compression().is_some()).and_then(|batch| batch.buffers());
+    let mut inflated =
+        buffers.iter().flatten().filter(|buffer| buffer.length() > 0).map(|buffer| {
+            let own = body.get(buffer.offset() as usize..)?.get(..buffer.length() as usize)?;
+            Some(i64::from_le_bytes(*own.first_chunk()?).max(0) as usize)
+                .filter(|&length| length / MOST_RATIO <= own.len())
+        });
+    let inflated = inflated.try_fold(0, |sum: usize, length| sum.checked_add(length?));
+    let inflated = inflated.filter(|&length| Vec::<u8>::new().try_reserve_exact(length).is_ok());
+    let end =
+        (bytes.len() - body.len()).saturating_add(message.bodyLength() as usize).min(bytes.len());
+    Ok((
+        end,
+        inflated.ok_or_else(|| {
+            malformed("a compressed buffer is longer than it can be, or than there is memory")
+        })?,
+    ))
 }
 
 pub fn load(new: NewSet, mut source: Source, notes: &mut Vec<String>) -> Result<Set> {
@@ -127,23 +163,19 @@ pub fn load(new: NewSet, mut source: Source, notes: &mut Vec<String>) -> Result<
         });
         let opened =
             if bytes.starts_with(b"ARROW1") { open_file(bytes) } else { open_stream(bytes) };
-        let (schema, batches) = opened.map_err(|error| source.damage(error))?;
+        let (schema, batches, heap_bytes) = opened.map_err(|error| source.damage(error))?;
+        room.resize(MAPPED_BYTES + heap_bytes)?;
+        if heap_bytes > budget_bytes {
+            notes.push(format!("a compressed batch took {} at once, which is over the budget: save the file in smaller batches, or without compression", Readable(heap_bytes as u64)));
+        }
         let draft = new.begin_table(schema)?;
         let mut writer = draft.writer();
         for next in batches {
             let (batch, end) = next.map_err(|error| source.damage(error))?;
-            // A compressed batch is on the heap, whole. The next is likely to be as large.
-            let bytes =
-                batch.columns().iter().map(|column| heap_bytes(column, mapping)).sum::<usize>()
-                    + MAPPED_BYTES;
-            room.resize(room.bytes().max(bytes))?;
             writer.push(&batch)?;
             source.options.report("Storing", end as u64, Some(mapping.len() as u64));
         }
         drop(writer);
-        if room.bytes() > budget_bytes + MAPPED_BYTES {
-            notes.push(format!("a compressed batch took {} at once, which is over the budget: save the file in smaller batches, or without compression", Readable((room.bytes() - MAPPED_BYTES) as u64)));
-        }
         draft.commit()
     })
 }

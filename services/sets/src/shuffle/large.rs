@@ -13,8 +13,9 @@ use crate::memory::prefetch;
 use crate::protocol::Filling;
 use crate::records;
 
-/// A writer has more small pages than the processor follows by itself, so it asks this far ahead.
-const PREFETCH_BYTES: usize = 128;
+/// A writer has more small pages than the processor follows by itself, so it asks for the lines of the next record.
+const MOST_PREFETCHED_LINES: usize = 4;
+const LINE_BYTES: usize = 64;
 
 struct Shared {
     blank: Blank,
@@ -92,7 +93,9 @@ impl SmallPage {
     pub fn push(&mut self, pieces: &[&[u8]]) -> bool {
         let (length, bytes) = records::measure(pieces);
         let Some(own) = self.rest().get_mut(..bytes) else { return false };
-        prefetch(own, bytes + PREFETCH_BYTES);
+        for line in 0..bytes.div_ceil(LINE_BYTES).min(MOST_PREFETCHED_LINES) {
+            prefetch(own, bytes + (line + 1) * LINE_BYTES);
+        }
         records::put(own, length, pieces);
         self.rest = Memory { address: self.rest.address + bytes, bytes: self.rest.bytes - bytes };
         self.records += 1;

@@ -238,3 +238,15 @@ fn what_the_parquet_decoder_would_change_is_kept_or_refused() {
     assert_eq!(interval(0).unwrap(), "i\n2 days\n");
     assert!(interval(14).unwrap_err().to_string().contains("months"));
 }
+
+#[test]
+fn a_damaged_length_of_a_compressed_buffer_is_an_error() {
+    const LZ4_MARK: [u8; 4] = [4, 0x22, 0x4d, 0x18];
+    let (node, mut file) = (node("16M"), files(&batch(1000))[3].clone());
+    let frame = file.windows(4).position(|bytes| bytes == LZ4_MARK).unwrap();
+    file[frame - 1] = 0x7f;
+    assert_eq!(
+        node.temporary().load_from(&file[..], &LoadOptions::new()).err().unwrap().kind(),
+        ErrorKind::Input
+    );
+}
