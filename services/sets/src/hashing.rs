@@ -95,7 +95,7 @@ impl Waiting {
         let copy = &mut self.copies[self.count % BATCH];
         self.count += 1;
         (copy.hash, copy.key_bytes, copy.value_bytes) = (hash, key.len() as u8, value.len() as u8);
-        records::copy(&mut copy.bytes[..key.len()], key);
+        records::copy_key(&mut copy.bytes[..key.len()], key);
         records::copy(&mut copy.bytes[key.len()..][..value.len()], value);
         self.count == BATCH
     }

@@ -6,6 +6,8 @@ use crate::description::{Description, Durability, NodeStats, Service, SetStats};
 
 /// Changes with anything here, or with how records lie in a page.
 pub const VERSION: u32 = 1;
+/// The sizes of a page are the powers of two from 16 KiB to this.
+pub const MOST_PAGE_BYTES: usize = 64 << 20;
 /// The most entries in one reply that lists pages, and in one that lists sets.
 pub const MOST_LISTED_PAGES: usize = 1 << 18;
 pub const MOST_LISTED_SETS: usize = 4096;

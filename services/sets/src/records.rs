@@ -129,7 +129,16 @@ pub fn copy(into: &mut [u8], from: &[u8]) {
     }
 }
 
-/// The same for `==`.
+/// The same for lengths that differ from one call to the next.
+#[inline(always)]
+pub fn copy_key(into: &mut [u8], from: &[u8]) {
+    let Some(words) = short_words(from) else { return copy(into, from) };
+    for (at, word) in quarters(from.len()).into_iter().zip(words) {
+        into[at..at + 4].copy_from_slice(&word.to_ne_bytes());
+    }
+}
+
+/// `==` without a call for those lengths.
 #[inline(always)]
 pub fn equal(one: &[u8], other: &[u8]) -> bool {
     one.len() == other.len()

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::tables::{Context, Output};
+use super::partial::{Context, Output};
 use super::value::Value;
 use crate::error::Result;
 use crate::hashing::Pair;

@@ -2,8 +2,9 @@
 
 use std::sync::Mutex;
 
-use super::table::Cells;
-use super::tables::{Context, LongPair, Output, Piece, Range, Tables};
+use super::cell::Cells;
+use super::partial::{Context, LongPair, Output, Piece, Range};
+use super::tables::Tables;
 use super::value::Value;
 use crate::error::{Error, Failure, Result};
 use crate::hashing::{BATCH, Pair, split_record};

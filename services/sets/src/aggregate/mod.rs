@@ -1,7 +1,9 @@
 //! Hash aggregation, in tables that each lie in one page.
 
+mod cell;
 mod long;
 mod merge;
+mod partial;
 mod table;
 mod tables;
 mod value;
@@ -17,7 +19,8 @@ use crate::hashing::{Hasher, Pair, Waiting};
 use crate::lock;
 use crate::node::Node;
 pub use merge::Groups;
-use tables::{Context, Output, Range, Tables};
+use partial::{Context, Output, Range};
+use tables::Tables;
 pub use value::Value;
 
 /// A table's page is this share of the budget, within these bounds. It should stay in the processor's cache while it splits.

@@ -4,35 +4,29 @@
 //! | cell | cell | free cell | cell | ...        unused        | slots |
 //! ```
 //!
-//! A cell has the lengths of its key and its value in 16 bits each, and then those. Its size is one of
-//! a few classes, each with a list of free cells. A slot has a cell's place and 13 bits of its hash.
-//! The cells alone say all, so a page is spilled as it is, without its slots.
+//! Each class of cell has a list of free ones. A slot has a cell's place and 13 bits of its hash.
+//! A page is spilled as it is, without its slots.
 
 use std::hint::select_unpredictable;
 
+use super::cell::{Cells, FREE, WORD, cell_bytes, class_of, lengths, set_lengths, set_word, word};
 use super::value::Value;
 use crate::error::Result;
 use crate::hashing::{Hasher, Pair};
 use crate::link::Blank;
 use crate::memory::prefetch;
 use crate::protocol::{Filling, PageNumber};
-use crate::records::{copy, equal};
+use crate::records::{copy, copy_key, equal};
 
 /// A slot has no bits for the cells of a larger page.
 pub const MOST_PAGE_BYTES: usize = 1 << 20;
-const WORD: usize = 4;
 const PLACE_MASK: u32 = (MOST_PAGE_BYTES / WORD - 1) as u32;
 /// A slot that is in use has this bit.
 const USED: u32 = 1 << 31;
 const EMPTY: u32 = 0;
 /// A slot whose entry has been taken out. A search goes on past it.
 const VACATED: u32 = 1;
-/// In place of the length of the key. The size of the cell in words follows, and then the next free one.
-const FREE: usize = 0xffff;
 const NO_CELL: u32 = u32::MAX;
-/// Up to this size each multiple of a word is a class. Above it, each doubling has so many.
-const FINE_BYTES: usize = 128;
-const STEPS: usize = 8;
 /// For a new key, the cells are prefetched this far beyond their end.
 const AHEAD_BYTES: usize = 64;
 /// How much of a cell is prefetched.
@@ -67,57 +61,6 @@ pub enum Added {
     NoRoom,
     /// The entry has outgrown its cell and is out of the table. Its value is in the spare.
     Outgrown,
-}
-
-/// The keys and values in the cells of a page.
-#[derive(Clone)]
-pub struct Cells<'a>(pub &'a [u8]);
-
-/// The longest key and value together that a page of this size takes.
-pub fn most_pair_bytes(page_bytes: usize) -> usize {
-    (page_bytes / 8).min(32 << 10) - WORD
-}
-
-#[inline(always)]
-fn cell_bytes(pair_bytes: usize) -> usize {
-    match WORD + pair_bytes {
-        bytes @ ..=FINE_BYTES => ((bytes + WORD - 1) & !(WORD - 1)).max(2 * WORD),
-        bytes => {
-            let step = (1 << bytes.ilog2()) / STEPS;
-            (bytes + step - 1) & !(step - 1)
-        }
-    }
-}
-
-fn class_of(cell_bytes: usize) -> usize {
-    match cell_bytes {
-        ..=FINE_BYTES => cell_bytes / WORD,
-        _ => {
-            let doublings = (cell_bytes / FINE_BYTES).ilog2() as usize;
-            FINE_BYTES / WORD + doublings * STEPS + cell_bytes / ((FINE_BYTES << doublings) / STEPS)
-        }
-    }
-}
-
-#[inline(always)]
-fn word(bytes: &[u8], at: usize) -> u32 {
-    u32::from_le_bytes(bytes[at..at + WORD].try_into().expect("it is a word"))
-}
-
-#[inline(always)]
-fn set_word(bytes: &mut [u8], at: usize, value: u32) {
-    bytes[at..at + WORD].copy_from_slice(&value.to_le_bytes());
-}
-
-#[inline(always)]
-fn lengths(bytes: &[u8], cell: usize) -> (usize, usize) {
-    let word = word(bytes, cell) as usize;
-    (word & 0xffff, word >> 16)
-}
-
-#[inline(always)]
-fn set_lengths(bytes: &mut [u8], cell: usize, key_bytes: usize, value_bytes: usize) {
-    set_word(bytes, cell, (key_bytes | value_bytes << 16) as u32);
 }
 
 #[inline(always)]
@@ -159,34 +102,6 @@ fn scan_slots(slots: &[u8; WINDOW_SLOTS * WORD], tag: u32) -> (u32, u32) {
             empties | u32::from(slot == EMPTY) << index,
         )
     })
-}
-
-impl<'a> Cells<'a> {
-    #[inline(always)]
-    fn take(&mut self, key_bytes: usize, value_bytes: usize) -> (&'a [u8], &'a [u8]) {
-        let cell;
-        (cell, self.0) = self.0.split_at(cell_bytes(key_bytes + value_bytes));
-        cell[WORD..][..key_bytes + value_bytes].split_at(key_bytes)
-    }
-}
-
-impl<'a> Iterator for Cells<'a> {
-    type Item = (&'a [u8], &'a [u8]);
-
-    #[inline(always)]
-    fn next(&mut self) -> Option<Self::Item> {
-        while !self.0.is_empty() {
-            match lengths(self.0, 0) {
-                // Knowing these, the processor need not wait for one cell to find the next.
-                (8, 8) => return Some(self.take(8, 8)),
-                (FREE, words) => self.0 = &self.0[words * WORD..],
-                (key_bytes, value_bytes) => {
-                    return Some(self.take(key_bytes, value_bytes));
-                }
-            }
-        }
-        None
-    }
 }
 
 impl Table {
@@ -289,7 +204,7 @@ impl Table {
         }
     }
 
-    /// The pair is no longer than [`most_pair_bytes`]. Since the guess, entries have only been added or changed in place.
+    /// The pair is no longer than [`most_pair_bytes`](super::cell::most_pair_bytes). Since the guess, entries have only been added or changed in place.
     #[inline(always)]
     pub fn add(
         &mut self,
@@ -423,7 +338,7 @@ impl Table {
         let (head, rest) = self.page[cell..][..WORD + key.len() + value.len()].split_at_mut(WORD);
         let (for_key, for_value) = rest.split_at_mut(key.len());
         set_lengths(head, 0, key.len(), value.len());
-        copy(for_key, key);
+        copy_key(for_key, key);
         copy(for_value, value);
         self.link(slot, hash, cell);
         true
@@ -515,22 +430,6 @@ impl Table {
                 self.end += bytes;
             }
             cell += bytes;
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_size_of_cell_is_a_class_of_its_own() {
-        let mut classes = std::collections::HashMap::new();
-        for pair_bytes in 0..=most_pair_bytes(MOST_PAGE_BYTES) {
-            let bytes = cell_bytes(pair_bytes);
-            assert!(bytes >= WORD + pair_bytes && bytes <= (WORD + pair_bytes) * 9 / 8 + WORD);
-            assert_eq!(cell_bytes(bytes - WORD), bytes);
-            assert_eq!(*classes.entry(class_of(bytes)).or_insert(bytes), bytes);
         }
     }
 }

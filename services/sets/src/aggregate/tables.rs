@@ -1,17 +1,15 @@
 //! One thread's tables. A full one splits by the next bit of the hash, or if memory is short, spills.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::cell::{Cells, most_pair_bytes};
 use super::long::LongPairs;
-use super::table::{Added, Cells, Guess, Table, most_pair_bytes};
+use super::partial::{Context, Output, Range};
+use super::table::{Added, Guess, Table};
 use super::value::Value;
 use crate::error::Result;
-use crate::hashing::{BATCH, Hasher, Pair, as_record};
-use crate::link::{Handle, Share};
-use crate::scan::Part;
-use crate::writer::write_alone;
+use crate::hashing::{BATCH, Pair};
+use crate::link::Share;
 
 /// A thread gets this many pages whatever else is pinned, so that what it spills is always split.
 const LEAST_TABLES: usize = 4;
@@ -21,43 +19,6 @@ const TABLES_DIVISOR: usize = 2;
 const MOST_DEPTH: u32 = 32;
 /// How many entries a directory may have for each table.
 const MOST_DIRECTORY_FACTOR: usize = 64;
-
-/// The hashes that start with the same `depth` bits.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Range {
-    start: u64,
-    pub depth: u32,
-}
-
-/// A page of cells that has been left to the pool. No key is twice in it.
-#[derive(Clone, Copy)]
-pub struct Piece {
-    pub part: Part,
-    pub range: Range,
-    pub bytes: usize,
-}
-
-/// A pair that is too long for a table, as a record in pages of its own.
-#[derive(Clone, Copy)]
-pub struct LongPair {
-    pub hash: u64,
-    pub part: Part,
-}
-
-/// Partial results.
-#[derive(Default)]
-pub struct Output {
-    pub pieces: Vec<Piece>,
-    pub long_pairs: Vec<LongPair>,
-}
-
-/// What the threads of an aggregation share.
-pub struct Context {
-    pub handle: Arc<Handle>,
-    pub hasher: Hasher,
-    /// How many have tables now.
-    pub threads: AtomicUsize,
-}
 
 pub struct Tables<'a> {
     context: &'a Context,
@@ -73,25 +34,6 @@ pub struct Tables<'a> {
     spare: Vec<u8>,
     claim: Share,
     pub output: Output,
-}
-
-impl Range {
-    fn bit(self) -> u64 {
-        1 << (63 - self.depth)
-    }
-
-    pub fn halves(self) -> [Self; 2] {
-        [self.start, self.start | self.bit()].map(|start| Self { start, depth: self.depth + 1 })
-    }
-
-    #[inline(always)]
-    pub fn contains(self, hash: u64) -> bool {
-        (hash ^ self.start).leading_zeros() >= self.depth
-    }
-
-    pub fn overlaps(self, other: Self) -> bool {
-        self.contains(other.start) || other.contains(self.start)
-    }
 }
 
 impl<'a> Tables<'a> {
@@ -284,28 +226,5 @@ impl<'a> Tables<'a> {
 impl Drop for Tables<'_> {
     fn drop(&mut self) {
         self.context.threads.fetch_sub(1, Relaxed);
-    }
-}
-
-impl Output {
-    pub fn write_long(&mut self, handle: &Handle, Pair { hash, key, value }: Pair) -> Result<()> {
-        let part = as_record(key, value, |pieces| write_alone(handle, pieces, 1))?;
-        self.long_pairs.push(LongPair { hash, part: Part { is_consumed: true, ..part } });
-        Ok(())
-    }
-
-    fn seal(&mut self, table: Table, range: Range) -> Result<()> {
-        let piece = |(page, bytes)| Piece {
-            part: Part { is_consumed: true, ..Part::single(page) },
-            range,
-            bytes,
-        };
-        self.pieces.extend(table.seal()?.map(piece));
-        Ok(())
-    }
-
-    pub fn append(&mut self, other: Self) {
-        self.pieces.extend(other.pieces);
-        self.long_pairs.extend(other.long_pairs);
     }
 }

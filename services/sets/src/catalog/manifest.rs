@@ -11,8 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{BLOCK_BYTES, checksum};
 use crate::description::{Description, Durability, Kind};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::pool::MOST_PAGE_BYTES;
-use crate::protocol::Filling;
+use crate::protocol::{Filling, MOST_PAGE_BYTES};
 
 const STEM: &[u8] = b"PWSET";
 const VERSION: &[u8] = b"001";

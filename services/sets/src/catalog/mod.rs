@@ -214,6 +214,8 @@ impl Catalog {
         let path = path_of(turn.root, name);
         let was_there = path.try_exists().cannot_be("read", &path)?;
         if was_there {
+            // Archives leave out empty folders.
+            make_folder(&turn.root.join(PENDING))?;
             // A rename needs no new file, so it works on a full disk too.
             fs::rename(&path, turn.pending_path()).cannot_be("removed", &path)?;
             sync_folder(&turn.root.join(PENDING))?;

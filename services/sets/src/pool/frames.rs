@@ -12,10 +12,8 @@ use pagewell_pager::tlsf::{BlockId, Tlsf};
 use pagewell_pager::{CHUNK_BYTES, Memory, PAGE_BYTES};
 
 use crate::memory::Arena;
-use crate::protocol::FrameKind;
+use crate::protocol::{FrameKind, MOST_PAGE_BYTES};
 
-/// The sizes of a page are the powers of two from [`PAGE_BYTES`] to this.
-pub const MOST_PAGE_BYTES: usize = 64 << 20;
 const ORDERS: usize = (MOST_PAGE_BYTES / PAGE_BYTES).ilog2() as usize + 1;
 /// An arena is this many times the budget.
 const ARENA_FACTOR: usize = 4;

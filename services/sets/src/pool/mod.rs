@@ -28,7 +28,6 @@ use slab::Slab;
 use crate::catalog::{Catalog, Stripes};
 use crate::description::{NodeStats, Traffic};
 use crate::error::{Error, ErrorKind, Result};
-pub use frames::MOST_PAGE_BYTES;
 use frames::{Arenas, Frames};
 use page::Resident;
 use scratch::Scratch;

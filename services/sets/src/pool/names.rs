@@ -6,14 +6,13 @@ use std::time::SystemTime;
 use pagewell_pager::PAGE_BYTES;
 use pagewell_pager::config::Readable;
 
-use super::frames::MOST_PAGE_BYTES;
 use super::page::{Home, Life, Page};
 use super::set::{Phase, Set, SetKey};
 use super::{Pool, State};
 use crate::catalog::{MOST_SCHEMA_BYTES, StoredPage, check_name, missing};
 use crate::description::{Description, Durability, Kind, Service};
 use crate::error::{Error, Result};
-use crate::protocol::{FrameKind, MOST_LISTED_SETS, Plan};
+use crate::protocol::{FrameKind, MOST_LISTED_SETS, MOST_PAGE_BYTES, Plan};
 
 /// The most write-through sets that keep their pages and their open files after their last use.
 const MOST_CACHED_SETS: usize = 32;

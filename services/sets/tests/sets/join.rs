@@ -9,6 +9,8 @@ use crate::common::*;
 /// A key, and the length of a value that starts with the row's number.
 type Row = (Vec<u8>, usize);
 
+type Each<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<()>;
+
 fn value(number: usize, length: usize) -> Vec<u8> {
     [&(number as u32).to_le_bytes()[..], &noise(number, length)].concat()
 }
@@ -22,7 +24,7 @@ fn rows(count: usize, make: impl Fn(&mut fastrand::Rng, usize) -> Row) -> Vec<Ro
 fn check(build: &[Row], probe: &[Row]) -> (bool, usize) {
     let node = node("16M");
     let join = node.join().unwrap();
-    let share = |rows: &[Row], thread, each: &mut dyn FnMut(&[u8], &[u8]) -> Result<()>| {
+    let share = |rows: &[Row], thread, each: Each| {
         rows.iter()
             .enumerate()
             .skip(thread)
