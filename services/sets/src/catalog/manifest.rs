@@ -27,7 +27,7 @@ pub struct Head {
     pub name: String,
     /// 32 hexadecimal digits, drawn for each commit.
     id: String,
-    /// The inode and the birth of the catalog that has made it.
+    /// Stands for the catalog that has made it.
     pub owner: String,
     page_bytes: u64,
     pages: u64,

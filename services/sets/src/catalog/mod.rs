@@ -260,14 +260,19 @@ impl Turn<'_> {
         self.root.join(PENDING).join(format!("{:032x}", random_id()))
     }
 
-    /// Tells this folder from a copy of it.
+    /// Tells this folder from a copy of it, and from a snapshot of its file system.
     fn owner(&self) -> String {
         let birth = |status: &fs::Metadata| {
             Some(status.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos())
         };
-        self.folder.metadata().map_or(String::new(), |status| {
-            format!("{}-{}", status.ino(), birth(&status).unwrap_or(0))
-        })
+        let (inode, birth) =
+            self.folder.metadata().map_or((0, None), |status| (status.ino(), birth(&status)));
+        let path = self.root.canonicalize().unwrap_or_else(|_| self.root.to_owned());
+        format!(
+            "{inode}-{}-{:016x}",
+            birth.unwrap_or(0),
+            checksum(path.as_os_str().as_encoded_bytes())
+        )
     }
 
     /// Its files could not be found, so it is neither replaced nor removed.

@@ -121,6 +121,12 @@ fn measure(bytes: &[u8]) -> Result<(usize, usize), ArrowError> {
         return Ok((bytes.len(), 0));
     }
     let message = root_as_message(head).map_err(malformed)?;
+    if message
+        .header_as_schema()
+        .is_some_and(|schema| !schema.endianness().equals_to_target_endianness())
+    {
+        return Err(malformed("no schema in this machine's byte order"));
+    }
     let batch =
         message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
     let buffers =

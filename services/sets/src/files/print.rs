@@ -43,7 +43,7 @@ impl Printable {
         let children: Vec<&ArrayRef> = match array.data_type() {
             Dictionary(..) => vec![array.as_any_dictionary().values()],
             RunEndEncoded(_, values) => return Self::of(&cast(array, values.data_type())?),
-            List(item) | FixedSizeList(item, _) | ListView(item) | LargeListView(item) => {
+            List(item) | FixedSizeList(item, _) => {
                 return Self::of(&cast(array, &LargeList(item.clone()))?);
             }
             // The same instant in UTC needs no table of zones.
@@ -103,7 +103,7 @@ impl Printer<'_> {
         !self.keys.is_empty() && self.children[0].is_text()
             || matches!(
                 self.array.data_type(),
-                DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Union(..)
+                DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View
             )
     }
 

@@ -250,3 +250,51 @@ fn a_damaged_length_of_a_compressed_buffer_is_an_error() {
         ErrorKind::Input
     );
 }
+
+#[test]
+fn views_and_dictionaries_within_other_types_are_cut_with_their_rows() {
+    use arrow_buffer::OffsetBuffer;
+    use arrow_schema::{DataType, Field, Schema, UnionFields, UnionMode};
+    let (node, rows) = (node("16M"), 20_000);
+    let texts: Vec<_> = (0..2 * rows).map(|item| format!("{item:0>60}")).collect();
+    let views: ArrayRef = Arc::new(StringViewArray::from_iter_values(&texts));
+    let kinds: ArrayRef =
+        Arc::new(DictionaryArray::<Int32Type>::from_iter(texts.iter().map(String::as_str)));
+    let field =
+        |name, array: &dyn Array| Arc::new(Field::new(name, array.data_type().clone(), false));
+    let pairs = StructArray::from(vec![
+        (field("key", &views), views.clone()),
+        (field("value", &kinds), kinds),
+    ]);
+    let offsets = || OffsetBuffer::from_lengths((0..rows).map(|row| row % 4));
+    let columns: [(&str, ArrayRef); 3] = [
+        (
+            "list",
+            Arc::new(ListArray::new(
+                field("item", &pairs),
+                offsets(),
+                Arc::new(pairs.clone()),
+                None,
+            )),
+        ),
+        ("map", Arc::new(MapArray::new(field("entries", &pairs), offsets(), pairs, None, false))),
+        ("two", Arc::new(FixedSizeListArray::new(field("item", &views), 2, views, None))),
+    ];
+    let expected = RecordBatch::try_from_iter(columns).unwrap();
+    let draft = node.temporary().begin_table(expected.schema()).unwrap();
+    draft.writer().push(&expected).unwrap();
+    let set = draft.commit().unwrap();
+    check(&set, &expected);
+    assert!(set.description().bytes < 16 * MIB as u64);
+
+    let union = Field::new("item", DataType::Union(UnionFields::empty(), UnionMode::Dense), false);
+    assert!(
+        node.temporary()
+            .begin_table(Arc::new(Schema::new(vec![Field::new_list("list", union, true)])))
+            .is_err()
+    );
+    let texts = batch(3).project(&[1, 1]).unwrap();
+    let names =
+        Schema::new(["text", "other"].map(|name| Field::new(name, DataType::Utf8, true)).to_vec());
+    assert!(node.temporary().begin_table(Arc::new(names)).unwrap().writer().push(&texts).is_err());
+}

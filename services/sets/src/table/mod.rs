@@ -17,10 +17,11 @@
 //! # Ok(()) }
 //! ```
 
+mod compact;
+
 use std::sync::Arc;
 
 pub use arrow_array;
-use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, RecordBatch};
 use arrow_buffer::Buffer;
 use arrow_ipc::reader::{StreamDecoder, StreamReader};
@@ -28,13 +29,13 @@ use arrow_ipc::writer::StreamWriter;
 pub use arrow_schema;
 use arrow_schema::{ArrowError, DataType, Schema, SchemaRef};
 use arrow_select::concat::concat_batches;
-use arrow_select::dictionary::garbage_collect_any_dictionary;
 
 use crate::description::Kind;
 use crate::error::{Error, ErrorKind, Result};
 use crate::scan::Page;
 use crate::set::{Draft, NewSet, Set};
 use crate::writer::Writer;
+use compact::{can_be_cut, compact};
 
 /// A batch starts at a multiple of this in its page.
 const ALIGN_BYTES: usize = 64;
@@ -66,19 +67,6 @@ fn unfit(error: ArrowError) -> Error {
 
 fn unreadable(error: ArrowError) -> Error {
     Error::new(ErrorKind::Damaged, format_args!("a page holds no Arrow batch: {error}"))
-}
-
-/// A slice of a view or a dictionary would take all of its array's values along.
-fn compact(column: &ArrayRef) -> Result<ArrayRef, ArrowError> {
-    Ok(match column.data_type() {
-        DataType::Utf8View => Arc::new(column.as_string_view().gc()),
-        DataType::BinaryView => Arc::new(column.as_binary_view().gc()),
-        DataType::Dictionary(..) => {
-            let used = garbage_collect_any_dictionary(column.as_any_dictionary())?;
-            used.as_any_dictionary().with_values(compact(used.as_any_dictionary().values())?)
-        }
-        _ => Arc::clone(column),
-    })
 }
 
 /// Makes `bytes` an Arrow stream that needs nothing else to be read.
@@ -122,6 +110,12 @@ impl NewSet {
                 "a table needs a column, and none may have the metadata {SPELLING_KEY:?}"
             )));
         }
+        if let Some(field) = schema.fields().iter().find(|field| !can_be_cut(field.data_type())) {
+            return Err(Error::invalid(format_args!(
+                "the column {:?} has a union, a list view or runs of values that are not plain: cast it to another type",
+                field.name()
+            )));
+        }
         self.begin_whole_table(schema)
     }
 
@@ -151,9 +145,16 @@ impl TableDraft {
 }
 
 impl TableWriter<'_> {
-    /// Appends the rows of a batch, whose columns have the table's types.
+    /// Appends the rows of a batch, whose columns have the table's names and types, in its order.
     pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
-        let batch = RecordBatch::try_new(Arc::clone(&self.table.schema), batch.columns().to_vec());
+        let [theirs, ours] = [batch.schema_ref(), &self.table.schema]
+            .map(|schema| schema.fields().iter().map(|field| field.name()));
+        let batch = match theirs.zip(ours).find(|(one, other)| one != other) {
+            Some((theirs, ours)) => Err(ArrowError::SchemaError(format!(
+                "it has the column {theirs:?} where the table has {ours:?}"
+            ))),
+            None => RecordBatch::try_new(Arc::clone(&self.table.schema), batch.columns().to_vec()),
+        };
         self.table.draft.failure.note(batch.map_err(unfit).and_then(|batch| self.take(batch)))
     }
 
