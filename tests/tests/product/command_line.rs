@@ -266,22 +266,27 @@ fn doctor_names_the_backend_and_the_budget() {
 #[test]
 fn bench_runs_each_listed_workload_beside_its_baseline() {
     require!(paging);
-    let probe = "command -v python3 && command -v perl && command -v sqlite3 && command -v g++ && command -v redis-server && python3 -c 'import duckdb'";
+    let probe = "command -v python3 && command -v perl && command -v sqlite3 && command -v g++";
     let tools = Job::new(Path::new("sh"))
         .args(["-c", probe])
         .env("LD_PRELOAD", "libmimalloc.so.2")
         .finish();
     require!(
         tools.status.success() && tools.stderr.is_empty(),
-        "Python, Perl, SQLite, g++, mimalloc, Redis and DuckDB"
+        "Python, Perl, SQLite, g++ and mimalloc"
     );
     let listed = pagewell("bench --list").finish().quietly().stdout;
-    let report = pagewell("bench --memory 16M --rounds 1 --json").finish().quietly().json();
+    let listed = listed.lines().filter_map(|line| line.split(' ').next());
+    // Sets use no backend, and have a test of their own.
+    let listed: Vec<_> =
+        listed.filter(|name| *name != "beyond-ram" && !name.starts_with("set-")).collect();
+    let report =
+        pagewell("bench --memory 16M --rounds 1 --json").args(&listed).finish().quietly().json();
     let outcomes = report["workloads"].as_array().unwrap();
-    let mut names: Vec<_> = outcomes.iter().map(|outcome| outcome["name"].as_str()).collect();
+    let mut names: Vec<_> =
+        outcomes.iter().filter_map(|outcome| outcome["name"].as_str()).collect();
     names.dedup();
-    names.extend(["set-k-means", "beyond-ram"].map(Some));
-    assert_eq!(names, listed.lines().map(|line| line.split(' ').next()).collect::<Vec<_>>());
+    assert_eq!(names, listed);
     for outcome in outcomes {
         let median = |name: &str| outcome[name]["median"].as_f64().unwrap();
         assert!(
@@ -289,16 +294,9 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
             "{outcome}"
         );
         match outcome["against"].as_str().unwrap() {
-            _ if outcome["name"].as_str().unwrap().starts_with("set-") => {
-                let budget = match outcome["name"].as_str().unwrap() {
-                    "set-group" | "set-join" => 128,
-                    "set-shuffle-1k" => 64,
-                    _ => 16,
-                };
-                assert!(
-                    outcome["peak_resident_bytes"].as_u64().unwrap() <= (budget + 32) * MIB,
-                    "{outcome}"
-                )
+            // It touches 671 rows, and a miss can be as small as 4 KiB.
+            _ if outcome["name"] == "strided-read" => {
+                assert!(median("read_bytes") > 1e6, "{outcome}")
             }
             "disk" | "cpu" => assert!(median("read_bytes") > 8e6, "{outcome}"),
             "env" => {}

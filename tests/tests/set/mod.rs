@@ -173,3 +173,37 @@ fn a_terminal_gets_a_bar_and_no_escape_from_a_table() {
         "{before}"
     );
 }
+
+#[test]
+fn bench_gets_the_results_of_each_baseline_within_the_budget() {
+    let probe = "command -v redis-server && python3 -c 'import duckdb'";
+    require!(
+        Job::new(Path::new("sh")).args(["-c", probe]).finish().status.success(),
+        "Redis and DuckDB"
+    );
+    require!(paging);
+    let listed = pagewell("bench --list").finish().quietly().stdout;
+    let names: Vec<_> = listed
+        .lines()
+        .filter_map(|line| line.split(' ').next())
+        .filter(|name| name.starts_with("set-") && *name != "set-k-means")
+        .collect();
+    let report =
+        pagewell("bench --memory 16M --rounds 1 --json").args(&names).finish().quietly().json();
+    let outcomes = report["workloads"].as_array().unwrap();
+    assert!(
+        names.len() == 9
+            && names.iter().all(|name| outcomes.iter().any(|outcome| outcome["name"] == *name))
+    );
+    for outcome in outcomes {
+        let budget = match outcome["name"].as_str().unwrap() {
+            "set-group" | "set-join" => 128,
+            "set-shuffle-1k" => 64,
+            _ => 16,
+        };
+        assert!(
+            outcome["peak_resident_bytes"].as_u64().unwrap() <= budget * MIB + SLACK,
+            "{outcome}"
+        );
+    }
+}

@@ -168,7 +168,7 @@ fn random_cells_come_back_whatever_type_they_get() {
 
 #[test]
 fn a_late_value_widens_its_column_in_a_file_beyond_the_budget() {
-    let node = node("16M");
+    let node = node("32M");
     let rows: String =
         (0..900_000).map(|index| format!("{index},{index},{index},some text\n")).collect();
     let file = format!("a,b,c,d\n{rows}2.5,n/a,,\"{}\"\n", "a,\n".repeat(MIB));

@@ -100,7 +100,9 @@ impl Column {
         if self.is_text() {
             return;
         }
-        if STAND_INS.iter().any(|word| cell.eq_ignore_ascii_case(word.as_bytes())) {
+        if cell.len() <= 4
+            && STAND_INS.iter().any(|word| cell.eq_ignore_ascii_case(word.as_bytes()))
+        {
             self.stand_in.get_or_insert_with(|| Example { line, quoted: quote(cell) });
             return;
         }
@@ -116,10 +118,11 @@ impl Column {
                 None => *numbers = None,
             }
         }
-        let mut times = [None; 2];
+        let (mut times, mut iso) = ([None; 2], None);
         for ((moments, order), time) in self.moments.iter_mut().zip(ORDERS).zip(&mut times) {
             let Some(seen) = moments else { continue };
-            *time = moment::parse(cell, order, is_order_given);
+            *time = iso.or_else(|| moment::parse(cell, order, is_order_given));
+            iso = time.filter(|moment| moment.is_iso);
             match *time {
                 Some(moment) => seen.observe(moment),
                 None => *moments = None,

@@ -1,7 +1,9 @@
 //! Turns cells into the arrays of their columns' types.
 
 use std::collections::HashMap;
+use std::panic::resume_unwind;
 use std::sync::Arc;
+use std::thread;
 
 use arrow_array::builder::StringBuilder;
 use arrow_array::{
@@ -19,6 +21,7 @@ use super::value_of;
 use crate::files::LoadOptions;
 use crate::files::print::{PLAIN_KEY, Printable};
 use crate::records::{self, Records};
+use crate::scan::Page;
 use crate::table::SPELLING_KEY;
 
 const SEEN: &str = "every cell has been seen to fit";
@@ -82,8 +85,30 @@ impl<'a> Converter<'a> {
         }
     }
 
+    /// A batch for each page of rows, each on a thread of its own.
+    pub fn convert_all(&self, pages: Vec<Page>) -> Vec<Result<RecordBatch, ArrowError>> {
+        thread::scope(|scope| {
+            let start = |(index, page): (usize, _)| {
+                let work = move || self.convert(Page::records(page));
+                (index > 0)
+                    .then(|| thread::Builder::new().spawn_scoped(scope, work).ok())
+                    .flatten()
+                    .ok_or(work)
+            };
+            let started: Vec<_> = pages.iter().enumerate().map(start).collect();
+            let mut batches = Vec::new();
+            for one in started {
+                batches.push(match one {
+                    Ok(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic)),
+                    Err(work) => work(),
+                });
+            }
+            batches
+        })
+    }
+
     /// Each of `rows` has its cells as records.
-    pub fn convert(&self, rows: Records) -> Result<RecordBatch, ArrowError> {
+    fn convert(&self, rows: Records) -> Result<RecordBatch, ArrowError> {
         let mut rests: Vec<&[u8]> = rows.collect();
         let (mut columns, mut hidden, mut cells) =
             (Vec::new(), Vec::new(), Vec::with_capacity(rests.len()));

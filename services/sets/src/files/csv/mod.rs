@@ -13,6 +13,7 @@ mod rows;
 mod text;
 
 use encoding_rs::Encoding;
+use pagewell_pager::processors;
 
 use super::LoadOptions;
 use super::source::Source;
@@ -29,6 +30,8 @@ use text::{decode, quote};
 const ROWS_PAGE_BYTES: usize = 512 << 10;
 /// A row is padded to this much for each column, which bounds the batch of a page.
 const LEAST_CELL_BYTES: usize = 2;
+/// One thread makes batches for each so much of the budget, and takes half of that at most.
+const THREAD_BYTES: usize = 16 << 20;
 const MOST_NOTES: usize = 12;
 
 /// What the first step has found.
@@ -194,15 +197,19 @@ pub fn load(
 
     let mut converter = Converter::new(&names, decisions, encoding, options);
     converter.has_empty_texts = !survey.quotes_header && names.len() > 1;
+    let threads = processors().min(new.node.link.budget_bytes / THREAD_BYTES).max(1);
+    let _room = new.node.link.reserve((threads - 1) * THREAD_BYTES / 2)?;
     let draft = new.begin_whole_table(converter.schema.clone())?;
-    let (mut writer, mut done_bytes) = (draft.writer(), 0);
-    for page in rows.scan() {
-        let page = page?;
-        let batch =
-            converter.convert(page.records()).map_err(|error| reader.source().error(error))?;
-        done_bytes += page.bytes().len() as u64;
-        drop(page);
-        writer.push(&batch)?;
+    let (mut writer, mut done_bytes, mut pages) = (draft.writer(), 0, rows.scan());
+    loop {
+        let some = pages.by_ref().take(threads).collect::<Result<Vec<_>>>()?;
+        if some.is_empty() {
+            break;
+        }
+        done_bytes += some.iter().map(|page| page.bytes().len() as u64).sum::<u64>();
+        for batch in converter.convert_all(some) {
+            writer.push(&batch.map_err(|error| reader.source().error(error))?)?;
+        }
         options.report("Storing", done_bytes, Some(rows.description().bytes));
     }
     drop(writer);

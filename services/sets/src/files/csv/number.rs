@@ -56,6 +56,13 @@ pub fn parse(cell: &[u8], mark: DecimalMark, plain: &mut Vec<u8>) -> Option<Numb
         if mark == DecimalMark::Point { (b'.', b",") } else { (b',', b".") };
     let (mut rest, mut number) = (cell.strip_prefix(b"-").unwrap_or(cell), Number::default());
     plain.clear();
+    if matches!(rest, [b'1'..=b'9', ..] | [b'0'])
+        && rest.len() < MOST_BYTES
+        && digits(rest) == rest.len()
+    {
+        plain.extend_from_slice(cell);
+        return Some(Number { whole_digits: rest.len(), ..number });
+    }
     plain.extend_from_slice(&cell[..cell.len() - rest.len()]);
     let mut take = |rest: &mut &[u8], before: &[u8]| {
         let taken = rest.split_off(..digits(rest)).expect("they are there");
