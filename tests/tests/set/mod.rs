@@ -83,9 +83,11 @@ fn interrupt_loads(
     let load = |index: usize| {
         set(&format!("load t {index}.csv --format bytes"), folder).env("PAGEWELL_HOME", home)
     };
-    let start = Instant::now();
-    assert!(load(0).finish().status.success());
-    let (step, mut held, mut outcomes) = (start.elapsed() / 24, 0, [0; 2]);
+    // The program is built when it is first named, which must not count.
+    let (first, start) = (load(0), Instant::now());
+    assert!(first.finish().status.success());
+    let (step, mut held, mut outcomes) =
+        (start.elapsed().min(Duration::from_millis(500)) / 24, 0, [0; 2]);
     for round in 0.. {
         let running = load(1 - held).start();
         std::thread::sleep(if round < 24 {
