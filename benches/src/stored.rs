@@ -91,7 +91,7 @@ impl Storing {
             Self::MoreBlocks => work.scaling([(work.bytes, 10), (work.bytes / 10, 10)]),
             Self::MoreSnapshots => work.scaling([(work.bytes / 10, 1000), (work.bytes / 10, 100)]),
         }?;
-        let peak = pagewell_pager::named_bytes(&fs::read_to_string("/proc/self/status")?, "VmHWM:");
+        let peak = crate::process::peak_resident_bytes()?;
         Ok(serde_json::to_writer(out, &(rounds, peak))?)
     }
 }

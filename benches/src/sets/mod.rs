@@ -10,13 +10,14 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use pagewell_pager::config::{Config, Setting};
-use pagewell_pager::{Mode, named_bytes, warn};
+use pagewell_pager::config::Config;
+use pagewell_pager::{Mode, warn};
 use pagewell_sets::Node;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::Baseline;
 use crate::outcome::{Outcome, Spread, Unit};
+use crate::process::{configure, peak_resident_bytes};
 use crate::workload::{Keys, Serving};
 
 /// An aggregation that fits has a group for so many bytes of the budget, and this many rows for each.
@@ -80,7 +81,7 @@ impl Serving {
         let digest = ours::run(self, &node, budget_bytes, data_bytes, &mut seconds)
             .map_err(io::Error::other)?;
         let traffic = node.stats().map_err(io::Error::other)?.traffic;
-        let peak = named_bytes(&std::fs::read_to_string("/proc/self/status")?, "VmHWM:");
+        let peak = peak_resident_bytes()?;
         let report = Report {
             seconds,
             digest,
@@ -145,12 +146,7 @@ impl Series<'_> {
         let (home, config) =
             (tempfile::tempdir_in(&self.folder)?, Config { policy, ..self.config.clone() });
         let mut command = (self.worker)(config.budget_bytes, home.path());
-        for setting in Setting::ALL {
-            let value = config.spell(setting).map_err(io::Error::other)?;
-            command
-                .env_remove(setting.variable())
-                .envs(value.map(|value| (setting.variable(), value)));
-        }
+        configure(&mut command, &config).map_err(io::Error::other)?;
         let output = command.env_remove("PAGEWELL_DATA_DIR").stderr(Stdio::inherit()).output()?;
         serde_json::from_slice(&output.stdout)
             .map_err(|_| io::Error::other("its worker has failed"))

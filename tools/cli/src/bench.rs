@@ -151,12 +151,7 @@ impl Series {
                     ..self.config.clone()
                 };
                 let mut command = Command::new(&own);
-                for setting in Setting::ALL {
-                    let name = setting.variable();
-                    command
-                        .env_remove(name)
-                        .envs(config.spell(setting)?.map(|value| (name, value)));
-                }
+                pagewell_bench::configure(&mut command, &config)?;
                 command.args(&worker[1..]).arg(self.rounds.to_string()).arg(&config.spill_dirs[0]);
                 return Ok(storing.measure(name, &mut command)?);
             }
