@@ -48,7 +48,7 @@ mod shuffle;
 pub mod table;
 mod writer;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use pagewell_rpc::lock;
 
 pub use aggregate::{Adder, Aggregation, Groups, Value};
 pub use broadcast::BroadcastMap;
@@ -63,8 +63,3 @@ pub use scan::{Page, Scan};
 pub use set::{Draft, NewSet, Set};
 pub use shuffle::{Shuffle, ShuffleWriter};
 pub use writer::Writer;
-
-/// A job whose thread has panicked fails by its own marks.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -7,7 +7,7 @@ use pagewell_pager::PAGE_BYTES;
 use pagewell_pager::config::Readable;
 
 use super::page::{Home, Life, Page};
-use super::set::{Phase, Set, SetKey};
+use super::set::{Set, SetKey};
 use super::{Pool, State};
 use crate::catalog::{MOST_SCHEMA_BYTES, StoredPage, check_name, missing};
 use crate::description::{Description, Durability, Kind, Service};
@@ -137,7 +137,7 @@ impl Pool {
     pub(super) fn commit(&self, key: SetKey) -> Result<Description> {
         let mut state = self.lock_open()?;
         state.set(key).check_writable()?;
-        state.set(key).phase = Phase::Committing;
+        state.set(key).is_open = false;
         while state.set(key).has_backlog() {
             state.wait()?;
         }
@@ -158,7 +158,6 @@ impl Pool {
         } else if let Some(name) = &description.name {
             state.unlocked(|| self.check_not_stored(name))?;
         }
-        state.set(key).phase = Phase::Committed;
         state.name(key);
         Ok(description)
     }
@@ -196,7 +195,7 @@ impl Pool {
             since,
         };
         let key = state.add_set(Set {
-            phase: Phase::Committed,
+            is_open: false,
             pages: pages.into_iter().map(page).collect(),
             stripes: Some(Arc::new(stripes)),
             ..Set::new(description, schema, Service::Sequential, self.frame_kind(true))

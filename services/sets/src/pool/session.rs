@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use pagewell_pager::policy::RunId;
 use slab::Slab;
@@ -51,7 +51,7 @@ impl Session {
     }
 
     fn holdings(&self) -> MutexGuard<'_, Holdings> {
-        self.holdings.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::lock(&self.holdings)
     }
 
     /// Runs `work` on a set, which cannot end meanwhile.

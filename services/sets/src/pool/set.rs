@@ -21,19 +21,13 @@ const MOST_PAGES: usize = u32::MAX as usize;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SetKey(pub usize);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Phase {
-    Open,
-    Committing,
-    Committed,
-}
-
 pub struct Set {
     pub description: Description,
     pub schema: Vec<u8>,
     pub service: Service,
     pub kind: FrameKind,
-    pub phase: Phase,
+    /// It takes pages until its commit begins.
+    pub is_open: bool,
     pub pages: Vec<Page>,
     /// The files of a write-through set.
     pub stripes: Option<Arc<Stripes>>,
@@ -69,7 +63,7 @@ impl Set {
             schema,
             service,
             kind,
-            phase: Phase::Open,
+            is_open: true,
             pages: Vec::new(),
             stripes: None,
             packing: Packing::default(),
@@ -119,10 +113,10 @@ impl Set {
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        match (&self.failure, self.phase) {
+        match (&self.failure, self.is_open) {
             (Some(failure), _) => Err(failure.clone()),
-            (None, Phase::Open) => Ok(()),
-            (None, _) => Err(Error::invalid("a set that is committed cannot be changed")),
+            (None, true) => Ok(()),
+            (None, false) => Err(Error::invalid("a set that is committed cannot be changed")),
         }
     }
 
