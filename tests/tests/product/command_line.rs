@@ -9,7 +9,7 @@ use pagewell_tests::memory::state_of;
 
 use crate::BACKEND;
 use crate::product::harness::{
-    Job, LINKED, MIB, NOBODY, PLAIN, folder, is_soft, linked, pagewell, program, run,
+    Job, LINKED, MIB, NOBODY, PLAIN, bench, folder, is_soft, linked, pagewell, program, run,
 };
 
 /// With `--stats` the command runs as a child, and that must not show.
@@ -277,16 +277,11 @@ fn bench_runs_each_listed_workload_beside_its_baseline() {
     );
     let listed = pagewell("bench --list").finish().quietly().stdout;
     let listed = listed.lines().filter_map(|line| line.split(' ').next());
-    // Sets use no backend, and have a test of their own.
-    let listed: Vec<_> =
-        listed.filter(|name| *name != "beyond-ram" && !name.starts_with("set-")).collect();
-    let report =
-        pagewell("bench --memory 16M --rounds 1 --json").args(&listed).finish().quietly().json();
-    let outcomes = report["workloads"].as_array().unwrap();
-    let mut names: Vec<_> =
-        outcomes.iter().filter_map(|outcome| outcome["name"].as_str()).collect();
-    names.dedup();
-    assert_eq!(names, listed);
+    // Sets and clusters use no backend, and have tests of their own. Replays use none either.
+    let mut left_out = vec!["beyond-ram", "set-", "rpc-", "cluster-"];
+    left_out.extend(is_soft().then_some("replay-"));
+    let outcomes =
+        listed.filter(|name| !left_out.iter().any(|start| name.starts_with(start))).flat_map(bench);
     for outcome in outcomes {
         let median = |name: &str| outcome[name]["median"].as_f64().unwrap();
         assert!(

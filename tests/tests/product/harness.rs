@@ -108,6 +108,18 @@ pub fn pagewell(arguments: &str) -> Job {
     Job::new(program()).args(arguments.split_whitespace())
 }
 
+/// The outcomes of one small round of a workload. Each has a job, and so a timeout, of its own.
+pub fn bench(name: &str) -> Vec<serde_json::Value> {
+    let report =
+        pagewell("bench --memory 16M --rounds 1 --json").args([name]).finish().quietly().json();
+    let outcomes = report["workloads"].as_array().unwrap().clone();
+    assert!(
+        !outcomes.is_empty() && outcomes.iter().all(|outcome| outcome["name"] == name),
+        "{report}"
+    );
+    outcomes
+}
+
 /// A scenario under `pagewell run` with these flags.
 pub fn run(flags: &str, scenario: &str) -> Job {
     pagewell(&format!("run {flags} --")).args([PLAIN, scenario])

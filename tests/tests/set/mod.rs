@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crate::product::disk::Disk;
-use crate::product::harness::{Job, MIB, SLACK, folder, pagewell, program, skip};
+use crate::product::harness::{Job, MIB, SLACK, bench, folder, pagewell, program, skip};
 
 fn set(arguments: &str, folder: &Path) -> Job {
     let mut job = pagewell(&format!("set {arguments}"))
@@ -190,14 +190,8 @@ fn bench_gets_the_results_of_each_baseline_within_the_budget() {
         .filter_map(|line| line.split(' ').next())
         .filter(|name| name.starts_with("set-") && *name != "set-k-means")
         .collect();
-    let report =
-        pagewell("bench --memory 16M --rounds 1 --json").args(&names).finish().quietly().json();
-    let outcomes = report["workloads"].as_array().unwrap();
-    assert!(
-        names.len() == 9
-            && names.iter().all(|name| outcomes.iter().any(|outcome| outcome["name"] == *name))
-    );
-    for outcome in outcomes {
+    assert_eq!(names.len(), 9);
+    for outcome in names.into_iter().flat_map(bench) {
         let budget = match outcome["name"].as_str().unwrap() {
             "set-group" | "set-join" => 128,
             "set-shuffle-1k" => 64,
