@@ -1,86 +1,68 @@
-//! Many calls at once on one connection. It has no thread: one of the callers reads for all.
+//! The calling end of a connection.
 
-use std::collections::HashMap;
-use std::io::BufReader;
 use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::{Condvar, Mutex, PoisonError};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use rustix::net::Shutdown;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::frame::{self, Frame};
-use crate::{Error, hello, lock, socket};
+use crate::call::{Call, Limits};
+use crate::connection::{Connection, MOST_CALLS, Side, Slot};
+use crate::frame::{self, Head, Kind};
+use crate::wire::Wire;
+use crate::{Error, hello, socket};
 
-/// The calling end. The connection stays open until this is dropped, whatever fails.
-pub struct Client {
-    /// The stream, and the number of the last call.
-    writer: Mutex<(UnixStream, u32)>,
-    inbox: Mutex<Inbox>,
-    news: Condvar,
-}
-
-struct Inbox {
-    /// It is away while a caller reads.
-    reader: Option<BufReader<UnixStream>>,
-    replies: HashMap<u32, Frame>,
-    sleepers: usize,
-    failure: Option<Error>,
-}
+/// Clones share the connection. Whatever fails, it stays open until it is closed, or they and their calls are dropped.
+#[derive(Clone)]
+pub struct Client(Arc<Connection>);
 
 impl Client {
+    pub(crate) fn over(wire: Wire, silence: Option<Duration>) -> Result<Self, Error> {
+        Ok(Self(Arc::new(Connection::new(wire, Side::Calling, silence)?)))
+    }
+
     /// Connects to a server of this user, and returns the descriptor that it hands out.
     pub fn connect(path: &Path, version: u32) -> Result<(Self, Option<OwnedFd>), Error> {
         let stream = socket::connect(path)?;
         let attachment = hello::exchange(&stream, version, None)?;
-        let reader = Some(BufReader::new(stream.try_clone()?));
-        let inbox = Inbox { reader, replies: HashMap::new(), sleepers: 0, failure: None };
-        let client = Self {
-            writer: Mutex::new((stream, 0)),
-            inbox: Mutex::new(inbox),
-            news: Condvar::new(),
-        };
-        Ok((client, attachment))
+        Ok((Self::over(Wire::plain(Arc::new(stream)), None)?, attachment))
+    }
+
+    /// Sends `request`.
+    pub fn begin(&self, request: &impl Serialize, limits: Limits) -> Result<Call, Error> {
+        let request = frame::encode(request);
+        frame::check_length(request.len())?;
+        let number = self.0.wait(
+            || limits.check(),
+            |state| {
+                (state.failure.is_none() && state.calls.len() < MOST_CALLS).then(|| {
+                    state.last_call = (1..)
+                        .map(|step| state.last_call.wrapping_add(step))
+                        .find(|number| !state.calls.contains_key(number))
+                        .expect("few are taken");
+                    state.calls.insert(state.last_call, Slot::default());
+                    state.last_call
+                })
+            },
+        )?;
+        let left = limits.deadline.map(|time| time.saturating_duration_since(Instant::now()));
+        let argument = left.map_or(0, |left| u32::try_from(left.as_millis() + 1).unwrap_or(0));
+        let call = Call { connection: Arc::clone(&self.0), number, limits, taken_bytes: 0 };
+        let head = Head { call: number, kind: Kind::Request, argument };
+        self.0.send(head, &request, call.limits.deadline).map(|()| call)
     }
 
     /// Sends `request`, and waits for its reply.
     pub fn call<Reply: DeserializeOwned>(&self, request: &impl Serialize) -> Result<Reply, Error> {
-        let call = {
-            let (stream, call) = &mut *lock(&self.writer);
-            *call = call.wrapping_add(1);
-            socket::send(stream, &frame::encode(*call, request)?)?;
-            *call
-        };
-        self.receive(call)?.decode()
+        self.begin(request, Limits::default())?.finish()
     }
 
-    fn receive(&self, call: u32) -> Result<Frame, Error> {
-        let mut inbox = lock(&self.inbox);
-        loop {
-            if let Some(frame) = inbox.replies.remove(&call) {
-                return Ok(frame);
-            }
-            if let Some(failure) = &inbox.failure {
-                return Err(failure.clone());
-            }
-            let Some(mut reader) = inbox.reader.take() else {
-                inbox.sleepers += 1;
-                inbox = self.news.wait(inbox).unwrap_or_else(PoisonError::into_inner);
-                inbox.sleepers -= 1;
-                continue;
-            };
-            drop(inbox);
-            let frame = Frame::read(&mut reader);
-            inbox = lock(&self.inbox);
-            inbox.reader = Some(reader);
-            match frame {
-                Ok(frame) => drop(inbox.replies.insert(frame.call, frame)),
-                Err(error) => inbox.failure = Some(error),
-            }
-            if inbox.sleepers > 0 {
-                self.news.notify_all();
-            }
-        }
+    /// Ends the connection, and with `reason` all calls on it.
+    pub fn close(&self, reason: Error) {
+        self.0.fail(&mut self.0.state(), reason);
+        self.0.wire.shut(Shutdown::Both);
     }
 }

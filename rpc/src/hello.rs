@@ -1,4 +1,4 @@
-//! What both ends say first: a mark, and the version of the protocol. The server adds a descriptor.
+//! What both ends say first: a mark, and the version of the protocol. On a Unix socket the server adds a descriptor.
 
 use std::io::{IoSlice, IoSliceMut, Read};
 use std::mem::MaybeUninit;
@@ -16,7 +16,21 @@ use crate::{Error, socket};
 
 const MARK: [u8; 4] = *b"PWRP";
 /// How long a peer may take to introduce itself.
-const PATIENCE: Duration = Duration::from_secs(5);
+pub const PATIENCE: Duration = Duration::from_secs(5);
+
+pub type Hello = [[u8; 4]; 2];
+
+pub fn of(version: u32) -> Hello {
+    [MARK, version.to_le_bytes()]
+}
+
+pub fn check(hello: Hello, ours: u32) -> Result<(), Error> {
+    match (hello[0], u32::from_le_bytes(hello[1])) {
+        (MARK, theirs) if theirs == ours => Ok(()),
+        (MARK, theirs) => Err(Error::Version { ours, theirs }),
+        _ => Err(Error::Garbled),
+    }
+}
 
 /// Introduces the ends to each other, and returns the descriptor that the peer has attached.
 pub fn exchange(
@@ -30,7 +44,7 @@ pub fn exchange(
     if attachment.is_some() {
         control.push(SendAncillaryMessage::ScmRights(attachment.as_slice()));
     }
-    let own = [MARK, version.to_le_bytes()];
+    let own = of(version);
     let own = [IoSlice::new(own.as_flattened())];
     retry_on_intr(|| sendmsg(stream, &own, &mut control, SendFlags::NOSIGNAL))?;
 
@@ -43,15 +57,9 @@ pub fn exchange(
         recvmsg(stream, into, &mut control, RecvFlags::CMSG_CLOEXEC)
     })?;
     (&*stream).read_exact(&mut hello.as_flattened_mut()[first.bytes..])?;
-    stream.set_read_timeout(None)?;
-    match (hello[0], u32::from_le_bytes(hello[1])) {
-        (MARK, theirs) if theirs == version => {
-            Ok(control.drain().find_map(|message| match message {
-                RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
-                _ => None,
-            }))
-        }
-        (MARK, theirs) => Err(Error::Version { ours: version, theirs }),
-        _ => Err(Error::Garbled),
-    }
+    check(hello, version)?;
+    Ok(control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+        _ => None,
+    }))
 }

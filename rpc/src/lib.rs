@@ -1,22 +1,31 @@
-//! Frames and calls between Pagewell's processes. It carries bytes, and knows nothing of what they mean.
+//! Frames, calls and streams between Pagewell's processes. It carries bytes, and knows nothing of what they mean.
 //!
 //! This crate is internal to Pagewell and changes without notice. Applications depend on `pagewell-sets`.
 #![forbid(unsafe_code)]
 
+mod answer;
+mod call;
 mod client;
+mod connection;
 mod frame;
 mod hello;
 mod server;
 mod socket;
+#[cfg(feature = "tls")]
+pub mod tls;
+mod wire;
 
 use std::io;
 
+pub use answer::Service;
+pub use call::{Call, Cancellation, Limits, MOST_ITEM_BYTES};
 pub use client::Client;
-pub use frame::MOST_FRAME_BYTES;
-pub use server::{MOST_CALLS, MOST_CONNECTIONS, Server, Service};
+pub use connection::{MOST_CALLS, WINDOW_BYTES};
+pub use frame::{MOST_FRAME_BYTES, decode, encode};
+pub use server::{MOST_CONNECTIONS, MOST_STRANGERS, Server};
 
 /// Why a connection or a call has failed.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     /// The peer has gone.
     #[error("the connection is closed")]
@@ -32,13 +41,31 @@ pub enum Error {
         /// The other's.
         theirs: u32,
     },
-    /// See [`MOST_FRAME_BYTES`].
-    #[error("a message of {0} bytes is longer than the {MOST_FRAME_BYTES} that a frame holds")]
+    /// See [`MOST_FRAME_BYTES`] and [`MOST_ITEM_BYTES`].
+    #[error("a message of {0} bytes is too long to be sent")]
     Oversized(usize),
     /// The peer belongs to another user.
     #[error("the other end belongs to another user")]
     Stranger,
-    /// The peer has not introduced itself in time.
+    /// The peer's key is from another authority, or for another role.
+    #[error("the other end has no key of this cluster for its role")]
+    WrongKey,
+    /// The same for this end's, or it has been revoked.
+    #[error("the key is refused: it is revoked, or from another cluster")]
+    Refused,
+    /// The server has as many connections as it takes.
+    #[error("it has too many connections")]
+    Crowded,
+    /// The call's deadline has passed.
+    #[error("the answer has not come in time")]
+    Late,
+    /// The caller has given up.
+    #[error("the call was cancelled")]
+    Cancelled,
+    /// The server has replied, and takes no more items.
+    #[error("the peer has ended the call early")]
+    Answered,
+    /// The peer has shown no sign of life for too long.
     #[error("the peer does not answer")]
     Silent,
     /// The kernel's refusal.

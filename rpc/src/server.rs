@@ -1,54 +1,69 @@
-//! Accepts connections, and answers their calls. A call that waits holds up no other.
+//! Accepts connections, and bounds their number.
 
-use std::fs;
-use std::io::{self, BufReader};
-use std::net::Shutdown;
+use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle, Scope};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
+use std::{fs, io};
 
 use rustix::io::Errno;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use rustix::net::{self, Shutdown, SocketFlags};
 
-use crate::frame::{self, Frame};
-use crate::{Error, hello, lock, socket};
+use crate::answer::{Service, answer, builder};
+use crate::wire::Wire;
+use crate::{hello, lock, socket};
 
-/// A further connection is closed at once.
+/// A further connection to a Unix socket is closed.
 pub const MOST_CONNECTIONS: usize = 256;
-/// A further call on one connection waits its turn.
-pub const MOST_CALLS: usize = 256;
+/// When more peers than this have yet to introduce themselves, the one that came first is cut off.
+pub const MOST_STRANGERS: usize = 256;
 /// The pause after a failure to accept, such as for lack of descriptors.
 const ACCEPTING_PAUSE: Duration = Duration::from_millis(50);
 
-/// What answers one connection.
-///
-/// It is dropped only once the peer has closed its end or the server is dropped, even if the peer
-/// has sent nonsense. So it can stand for what the peer may still be using.
-pub trait Service: Send + Sync + 'static {
-    /// What the peer asks.
-    type Request: DeserializeOwned;
-    /// What it gets.
-    type Reply: Serialize;
-
-    /// Answers a call. Several may run at once.
-    fn call(&self, request: Self::Request) -> Self::Reply;
-
-    /// No reply will be delivered any more, so calls that wait should give up.
-    fn hang_up(&self) {}
-}
+pub type Socket = Arc<dyn AsFd + Send + Sync>;
 
 /// Serves until it is dropped.
 pub struct Server {
-    path: PathBuf,
-    listener: Arc<UnixListener>,
+    path: Option<PathBuf>,
+    listener: Arc<OwnedFd>,
     acceptor: Option<JoinHandle<()>>,
+}
+
+/// The connections, in the order that they came.
+#[derive(Default)]
+struct Seats {
+    strangers: BTreeMap<u64, Socket>,
+    guests: BTreeMap<u64, Socket>,
+}
+
+/// A connection's place among those, until this is dropped.
+pub struct Seat<'a> {
+    seats: &'a Mutex<Seats>,
+    number: u64,
+}
+
+fn cut(socket: &Socket) {
+    let _ = net::shutdown(socket.as_fd(), Shutdown::Both);
+}
+
+impl Seat<'_> {
+    /// The peer has introduced itself. Returns whether it can stay.
+    pub fn admit(&self, most_guests: usize) -> bool {
+        let mut seats = lock(self.seats);
+        let socket =
+            seats.strangers.remove(&self.number).filter(|_| seats.guests.len() < most_guests);
+        socket.map(|socket| seats.guests.insert(self.number, socket)).is_some()
+    }
+}
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        let mut seats = lock(self.seats);
+        seats.strangers.remove(&self.number).or(seats.guests.remove(&self.number)).inspect(cut);
+    }
 }
 
 impl Server {
@@ -60,103 +75,66 @@ impl Server {
         open: impl Fn() -> S + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
-        let listener = Arc::new(socket::listen(&path)?);
-        let mut server = Self { path, listener: Arc::clone(&listener), acceptor: None };
-        let greet = move |stream: &UnixStream| {
-            if hello::exchange(stream, version, Some(attachment.as_fd())).is_ok() {
-                Connection::serve(stream, &open());
+        let greet = move |stream: Arc<UnixStream>, seat: &Seat| {
+            if hello::exchange(&stream, version, Some(attachment.as_fd())).is_ok()
+                && seat.admit(MOST_CONNECTIONS)
+            {
+                let service = open();
+                answer(Wire::plain(stream.clone()), None, &service);
+                let _ = stream
+                    .set_read_timeout(None)
+                    .and_then(|()| io::copy(&mut &*stream, &mut io::sink()));
             }
-            let _ = stream.shutdown(Shutdown::Both);
         };
-        server.acceptor = Some(builder().spawn(move || accept(&listener, &greet))?);
+        Self::accepting(socket::listen(&path)?.into(), Some(path), greet)
+    }
+
+    pub(crate) fn accepting<Stream: From<OwnedFd> + AsFd + Send + Sync + 'static>(
+        listener: OwnedFd,
+        path: Option<PathBuf>,
+        serve: impl Fn(Arc<Stream>, &Seat) + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let listener = Arc::new(listener);
+        let mut server = Self { path, listener: Arc::clone(&listener), acceptor: None };
+        server.acceptor = Some(builder().spawn(move || accept(&listener, &serve))?);
         Ok(server)
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
+        let _ = self.path.as_ref().map(fs::remove_file);
+        let _ = net::shutdown(&self.listener, Shutdown::Both);
         let _ = self.acceptor.take().map(JoinHandle::join);
     }
 }
 
-fn builder() -> thread::Builder {
-    thread::Builder::new().name("pagewell-rpc".to_owned())
-}
-
-fn accept(listener: &UnixListener, serve: &(impl Fn(&UnixStream) + Sync)) {
+fn accept<Stream: From<OwnedFd> + AsFd + Send + Sync + 'static>(
+    listener: &OwnedFd,
+    serve: &(impl Fn(Arc<Stream>, &Seat) + Sync),
+) {
+    let seats = &Mutex::new(Seats::default());
     thread::scope(|scope| {
-        let mut streams: Vec<std::sync::Weak<UnixStream>> = Vec::new();
-        loop {
-            let stream = match listener.accept() {
-                Ok((stream, _)) => Arc::new(stream),
+        for number in 0.. {
+            let stream = match net::accept_with(listener, SocketFlags::CLOEXEC) {
+                Ok(socket) => Arc::new(Stream::from(socket)),
                 // It has been shut down.
-                Err(error) if Errno::from_io_error(&error) == Some(Errno::INVAL) => break,
+                Err(Errno::INVAL) => break,
                 Err(_) => {
                     thread::sleep(ACCEPTING_PAUSE);
                     continue;
                 }
             };
-            streams.retain(|stream| stream.strong_count() > 0);
-            if streams.len() < MOST_CONNECTIONS {
-                streams.push(Arc::downgrade(&stream));
-                let _ = builder().spawn_scoped(scope, move || serve(&stream));
+            let mut all = lock(seats);
+            if all.strangers.len() >= MOST_STRANGERS {
+                all.strangers.pop_first().inspect(|(_, socket)| cut(socket));
             }
+            all.strangers.insert(number, stream.clone());
+            drop(all);
+            let seat = Seat { seats, number };
+            let _ = builder().spawn_scoped(scope, move || serve(stream, &seat));
         }
-        for stream in streams.iter().filter_map(std::sync::Weak::upgrade) {
-            let _ = stream.shutdown(Shutdown::Both);
-        }
+        let all = lock(seats);
+        all.strangers.values().chain(all.guests.values()).for_each(cut);
     });
-}
-
-/// Its threads take turns to read a call, and each answers the one that it has read.
-struct Connection<'a, S> {
-    service: &'a S,
-    reader: Mutex<BufReader<&'a UnixStream>>,
-    writer: Mutex<&'a UnixStream>,
-    threads: AtomicUsize,
-    idle_threads: AtomicUsize,
-    has_ended: AtomicBool,
-}
-
-impl<'a, S: Service> Connection<'a, S> {
-    fn serve(stream: &'a UnixStream, service: &'a S) {
-        let connection = Self {
-            service,
-            reader: Mutex::new(BufReader::new(stream)),
-            writer: Mutex::new(stream),
-            threads: AtomicUsize::new(1),
-            idle_threads: AtomicUsize::new(1),
-            has_ended: AtomicBool::new(false),
-        };
-        thread::scope(|scope| connection.work(scope));
-        let _ = io::copy(&mut &*stream, &mut io::sink());
-    }
-
-    fn work<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) {
-        while matches!(catch_unwind(AssertUnwindSafe(|| self.answer_next(scope))), Ok(Ok(()))) {}
-        self.has_ended.store(true, SeqCst);
-        self.service.hang_up();
-        let _ = lock(&self.writer).shutdown(Shutdown::Write);
-    }
-
-    fn answer_next<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> Result<(), Error> {
-        let (call, request) = self.next_call()?;
-        if self.idle_threads.fetch_sub(1, SeqCst) == 1 && self.threads.load(SeqCst) < MOST_CALLS {
-            self.threads.fetch_add(1, SeqCst);
-            self.idle_threads.fetch_add(1, SeqCst);
-            builder().spawn_scoped(scope, || self.work(scope))?;
-        }
-        let reply = frame::encode(call, &self.service.call(request))?;
-        self.idle_threads.fetch_add(1, SeqCst);
-        socket::send(&lock(&self.writer), &reply)
-    }
-
-    fn next_call(&self) -> Result<(u32, S::Request), Error> {
-        let mut reader = lock(&self.reader);
-        let next = Frame::read(&mut *reader).and_then(|frame| Ok((frame.call, frame.decode()?)));
-        // What follows a bad frame must not be taken for a call.
-        if self.has_ended.fetch_or(next.is_err(), SeqCst) { Err(Error::Closed) } else { next }
-    }
 }

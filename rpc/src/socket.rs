@@ -8,8 +8,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
 use rustix::fs::{Mode, fchmod};
-use rustix::io::retry_on_intr;
-use rustix::net::{self, AddressFamily, SendFlags, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::geteuid;
 
 use crate::Error;
@@ -60,12 +59,4 @@ pub fn listen(path: &Path) -> io::Result<UnixListener> {
 
 pub fn check_owner(stream: &UnixStream) -> Result<(), Error> {
     (net::sockopt::socket_peercred(stream)?.uid == geteuid()).then_some(()).ok_or(Error::Stranger)
-}
-
-/// A peer that has gone is an error, and no signal.
-pub fn send(stream: &UnixStream, mut bytes: &[u8]) -> Result<(), Error> {
-    while !bytes.is_empty() {
-        bytes = &bytes[retry_on_intr(|| net::send(stream, bytes, SendFlags::NOSIGNAL))?..];
-    }
-    Ok(())
 }

@@ -10,7 +10,7 @@ use std::sync::{Condvar, Mutex};
 use std::thread;
 use std::time::Duration;
 
-use pagewell_rpc::{Client, Error, Server, Service};
+use pagewell_rpc::{Call, Client, Error, Server, Service};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -25,7 +25,7 @@ impl Service for InOrder {
     type Request = u32;
     type Reply = u32;
 
-    fn call(&self, number: u32) -> u32 {
+    fn call(&self, number: u32, _: &mut Call) -> u32 {
         let next = self.next.lock().unwrap();
         let (mut next, wait) =
             self.turn.wait_timeout_while(next, PATIENCE, |next| *next < number).unwrap();
