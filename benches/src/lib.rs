@@ -3,6 +3,7 @@
 //! This crate is internal to Pagewell and changes without notice. Run it with `pagewell bench`.
 
 mod bare;
+mod cluster;
 mod data;
 mod disk;
 mod handoff;
@@ -12,16 +13,19 @@ mod paging;
 mod process;
 mod programs;
 mod replay;
+mod rpc;
 mod sets;
 mod stored;
 mod worker;
 mod workload;
 
+pub use cluster::repair;
 pub use handoff::hand_off;
 pub use outcome::{Outcome, Spread, Unit};
 pub use paging::{Bench, beyond_ram};
 pub use process::configure;
 pub use programs::{compare, lack_of_mimalloc};
 pub use replay::replay;
+pub use rpc::{small_calls, stream};
 pub use worker::serve;
 pub use workload::{Access, Algorithm, Job, Keys, Program, Serving, Storing, Workload};

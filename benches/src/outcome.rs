@@ -44,6 +44,8 @@ pub enum Unit {
     Pages,
     /// On disk. Less is better.
     Bytes,
+    /// Of a table.
+    Rows,
 }
 
 /// The result of one workload beside one baseline.

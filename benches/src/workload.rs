@@ -89,6 +89,12 @@ pub enum Job {
     Storing(Storing),
     /// A worker with a node.
     Serving(Serving),
+    /// Pages over rpc.
+    Stream,
+    /// Small calls over rpc.
+    Calls,
+    /// A local cluster that loses a worker.
+    Repair,
     /// A worker with more data than the machine has memory. It runs only when it is named.
     BeyondRam,
 }
@@ -131,7 +137,7 @@ impl Workload {
     }
 
     /// Every workload.
-    pub const ALL: [Self; 38] = [
+    pub const ALL: [Self; 41] = [
         paging("scan", Access::Scan, "reads an array in order, against the disk's streaming rate"),
         paging("backward-scan", Access::BackwardScan, "reads it from its end, against the same"),
         paging(
@@ -253,6 +259,21 @@ impl Workload {
             Serving::KMeans,
             "five iterations of k-means, against Spark; only if named",
         ),
+        Self {
+            name: "rpc-stream",
+            job: Job::Stream,
+            description: "streams pages over loopback, against a bare TLS stream",
+        },
+        Self {
+            name: "rpc-call",
+            job: Job::Calls,
+            description: "makes small calls, against bare round trips over TLS and over TCP",
+        },
+        Self {
+            name: "cluster-repair",
+            job: Job::Repair,
+            description: "one of four workers is wiped, against loading the set; and its colliding rows, against a quarter",
+        },
         Self {
             name: "beyond-ram",
             job: Job::BeyondRam,

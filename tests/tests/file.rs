@@ -3,6 +3,7 @@
 
 #[macro_use]
 mod product;
+mod cluster;
 mod set;
 
 use std::os::unix::process::CommandExt;

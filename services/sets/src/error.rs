@@ -37,6 +37,10 @@ pub enum ErrorKind {
     BrokenPipe,
     /// Any other refusal of the system's.
     Io,
+    /// The workers of a cluster that are up do not have all rows of the set.
+    Lost,
+    /// A cluster refuses the key, or this use of it.
+    Denied,
 }
 
 impl Error {

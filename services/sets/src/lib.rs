@@ -33,6 +33,9 @@ mod error;
 #[cfg(feature = "files")]
 pub mod files;
 mod hashing;
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub mod internal;
 mod join;
 mod link;
 mod map;

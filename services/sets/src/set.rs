@@ -18,7 +18,6 @@ pub struct Set {
     pub(crate) handle: Arc<Handle>,
     pub(crate) parts: Arc<[Part]>,
     description: Description,
-    #[cfg_attr(not(feature = "tables"), expect(dead_code))]
     pub(crate) schema: Arc<[u8]>,
 }
 
@@ -94,6 +93,22 @@ impl NewSet {
         let (handle, _, schema) =
             self.node.link.open(Request::Create(Plan { schema, ..self.plan }))?;
         Ok(Draft { handle: Arc::new(handle), failure: Failure::default(), schema })
+    }
+
+    /// Writes what `set` holds, and commits.
+    pub fn copy(self, set: &Set) -> Result<Set> {
+        let draft = self.begin_with(set.schema.to_vec())?;
+        #[cfg(feature = "tables")]
+        if !set.schema.is_empty() {
+            return crate::table::copy(set, draft);
+        }
+        if !set.schema.is_empty() {
+            return Err(Error::invalid("a table is copied only with the feature `tables`"));
+        }
+        let mut writer = draft.writer();
+        set.scan().for_each_record(|record| writer.push(record))?;
+        drop(writer);
+        draft.commit()
     }
 
     /// Writes `records` in their order, and commits.

@@ -91,7 +91,7 @@ pub fn work(
         Job::Serving(serving) => {
             serving.serve(&folder.unwrap_or_default(), budget_bytes, data_bytes, io::stdout())?
         }
-        Job::Fitting(_) | Job::Replay(_) => {
+        Job::Fitting(_) | Job::Replay(_) | Job::Stream | Job::Calls | Job::Repair => {
             writeln!(io::stdout(), "{}", pagewell_bench::hand_off())?
         }
     }
@@ -173,6 +173,17 @@ impl Series {
                 )?);
             }
             Job::Replay(algorithm) => return Ok(pagewell_bench::replay(name, algorithm)),
+            Job::Stream => return Ok(pagewell_bench::stream(name, data_bytes, self.rounds)?),
+            Job::Calls => return Ok(pagewell_bench::small_calls(name, self.rounds)?),
+            Job::Repair => {
+                return Ok(pagewell_bench::repair(
+                    name,
+                    own.as_ref(),
+                    &self.config,
+                    data_bytes,
+                    self.rounds,
+                )?);
+            }
             Job::Fitting(program) => program,
         };
         let paged =
@@ -231,10 +242,9 @@ pub fn main(arguments: Arguments) -> Result<i32> {
     if !arguments.json {
         let (data, budget) = (Readable(data_bytes), Readable(budget_bytes));
         let sizes = if pages
-            || workloads
-                .iter()
-                .any(|workload| matches!(workload.job, Job::Storing(_) | Job::Serving(_)))
-        {
+            || workloads.iter().any(|workload| {
+                matches!(workload.job, Job::Storing(_) | Job::Serving(_) | Job::Repair)
+            }) {
             format!("; {data} of data in a budget of {budget}")
         } else {
             String::new()
@@ -295,6 +305,7 @@ fn cells(outcome: &Outcome) -> [String; 9] {
         Unit::MissesPerSecond => format!("{value:.0}/s"),
         Unit::SecondsPerMiss => format!("{:.0} µs/miss", value * 1e6),
         Unit::SecondsPerAccess => format!("{:.0} µs", value * 1e6),
+        Unit::Rows => format!("{value:.0} rows"),
         Unit::Pages => format!("{value:.0} pages"),
         Unit::Seconds if value < 1e-3 => format!("{:.0} µs", value * 1e6),
         Unit::Seconds => format!("{:.1} ms", value * 1e3),

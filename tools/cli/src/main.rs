@@ -5,6 +5,7 @@
 #![no_main]
 
 mod bench;
+mod cluster;
 mod doctor;
 mod options;
 mod profile;
@@ -46,6 +47,12 @@ enum Command {
     /// Load tables and files into sets, and get them back
     #[command(subcommand)]
     Set(set::Command),
+    /// Start, watch and stop a cluster, and make its keys
+    #[command(subcommand)]
+    Cluster(cluster::Command),
+    /// Run one manager or worker of a cluster in the foreground
+    #[command(subcommand)]
+    Node(cluster::node::Command),
     /// Measure workloads, each beside its baselines
     Bench(bench::Arguments),
     #[command(hide = true)]
@@ -62,6 +69,8 @@ extern "C" fn main() -> i32 {
         Command::Profile(arguments) => (profile::main(arguments), FAILURE_STATUS),
         Command::Store(command) => (store::main(command), 1),
         Command::Set(command) => (set::main(command), 1),
+        Command::Cluster(command) => (cluster::main(command), 1),
+        Command::Node(command) => (cluster::node::main(command), 1),
         Command::Bench(arguments) => (bench::main(arguments), 1),
         Command::BenchWorker(arguments) => (bench::work(arguments), 1),
     };

@@ -53,3 +53,8 @@ pub fn print(json: bool, object: Value, lines: impl IntoIterator<Item = String>)
     }
     out.flush()
 }
+
+/// Such as "1 row" or "2 rows".
+pub fn count(number: u64, unit: &str) -> String {
+    format!("{number} {unit}{}", if number == 1 { "" } else { "s" })
+}

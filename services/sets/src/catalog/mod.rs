@@ -50,6 +50,7 @@ pub fn checksum(bytes: &[u8]) -> u64 {
     twox_hash::XxHash3_64::oneshot(bytes)
 }
 
+/// Fails unless a set can have this name.
 pub fn check_name(name: &str) -> Result<()> {
     let wrong = || {
         Error::invalid(format_args!("a name has 1 to {MOST_NAME_BYTES} bytes, not {}", name.len()))
@@ -57,18 +58,21 @@ pub fn check_name(name: &str) -> Result<()> {
     (1..=MOST_NAME_BYTES).contains(&name.len()).then_some(()).ok_or_else(wrong)
 }
 
+/// The error for a name that no set has.
 pub fn missing(name: &str) -> Error {
     Error::new(ErrorKind::Missing, format_args!("there is no set {name:?}"))
 }
 
-fn random_id() -> u128 {
+/// From the kernel.
+pub fn random_id() -> u128 {
     let mut bytes = [0; 16];
     rustix::io::retry_on_intr(|| getrandom(&mut bytes, GetRandomFlags::empty()))
         .expect("every supported kernel has getrandom");
     u128::from_ne_bytes(bytes)
 }
 
-fn sync_folder(path: &Path) -> Result<()> {
+/// Makes the names in a folder durable.
+pub fn sync_folder(path: &Path) -> Result<()> {
     File::open(path).and_then(|folder| folder.sync_all()).cannot_be("written", path)
 }
 
@@ -80,7 +84,7 @@ fn remove_durably(path: &Path) -> bool {
 }
 
 /// Makes a folder and those above it, durably.
-fn make_folder(path: &Path) -> Result<()> {
+pub fn make_folder(path: &Path) -> Result<()> {
     let Some(parent) = path.parent() else { return Ok(()) };
     if !parent.is_dir() {
         make_folder(parent)?;

@@ -4,11 +4,12 @@ use std::io::{BufWriter, Write};
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, RecordBatch, StringArray};
-use arrow_schema::{ArrowError, DataType};
+use arrow_schema::{ArrowError, DataType, Schema};
 
 use super::print::Printable;
 use crate::description::Kind;
 use crate::error::{Error, Result};
+use crate::scan::Page;
 use crate::set::Set;
 use crate::table::{SPELLING_KEY, visible};
 
@@ -120,40 +121,49 @@ fn write_rows(batch: &RecordBatch, out: &mut impl Write, options: &ExportOptions
     Ok(())
 }
 
+/// The batches have their hidden columns, and `schema` has not.
+pub(crate) fn write_table(
+    schema: &Schema,
+    batches: impl Iterator<Item = Result<RecordBatch>>,
+    out: impl Write,
+    options: &ExportOptions,
+) -> Result<()> {
+    let (mut out, mut header) = (BufWriter::with_capacity(BUFFER_BYTES, out), String::new());
+    for (index, field) in schema.fields().iter().enumerate() {
+        header.push_str(if index > 0 { "," } else { "" });
+        if !field.name().is_empty() || schema.fields().len() == 1 {
+            options.push_cell(field.name(), true, &mut header);
+        }
+    }
+    writeln!(out, "{header}").map_err(unwritten)?;
+    // Runs are written out to be printed, so a few rows are taken at a time.
+    let has_runs = schema
+        .flattened_fields()
+        .iter()
+        .any(|field| matches!(field.data_type(), DataType::RunEndEncoded(..)));
+    let step = if has_runs { RUN_ROWS } else { usize::MAX };
+    for batch in batches {
+        let batch = batch?;
+        for start in (0..batch.num_rows()).step_by(step) {
+            write_rows(&batch.slice(start, step.min(batch.num_rows() - start)), &mut out, options)?;
+        }
+    }
+    out.flush().map_err(unwritten)
+}
+
 impl Set {
     /// Writes a table as CSV with a header, and of any other set the records one after the other.
     pub fn export(&self, out: impl Write, options: &ExportOptions) -> Result<()> {
+        if self.description().kind == Kind::Table {
+            return write_table(
+                &*self.schema()?,
+                self.batches_by(Page::into_whole_batches),
+                out,
+                options,
+            );
+        }
         let mut out = BufWriter::with_capacity(BUFFER_BYTES, out);
-        if self.description().kind == Kind::Bytes {
-            self.scan().for_each_record(|record| out.write_all(record).map_err(unwritten))?;
-            return out.flush().map_err(unwritten);
-        }
-        let (schema, mut header) = (self.schema()?, String::new());
-        for (index, field) in schema.fields().iter().enumerate() {
-            header.push_str(if index > 0 { "," } else { "" });
-            if !field.name().is_empty() || schema.fields().len() == 1 {
-                options.push_cell(field.name(), true, &mut header);
-            }
-        }
-        writeln!(out, "{header}").map_err(unwritten)?;
-        for page in self.scan() {
-            for batch in page?.into_whole_batches()? {
-                // Runs are written out to be printed, so a few rows are taken at a time.
-                let has_runs = batch
-                    .schema_ref()
-                    .flattened_fields()
-                    .iter()
-                    .any(|field| matches!(field.data_type(), DataType::RunEndEncoded(..)));
-                let step = if has_runs { RUN_ROWS } else { usize::MAX };
-                for start in (0..batch.num_rows()).step_by(step) {
-                    write_rows(
-                        &batch.slice(start, step.min(batch.num_rows() - start)),
-                        &mut out,
-                        options,
-                    )?;
-                }
-            }
-        }
+        self.scan().for_each_record(|record| out.write_all(record).map_err(unwritten))?;
         out.flush().map_err(unwritten)
     }
 }

@@ -32,6 +32,7 @@ use std::path::Path;
 use crate::error::{Context, Error, Result};
 use crate::set::{NewSet, Set};
 pub use export::ExportOptions;
+pub(crate) use export::write_table;
 pub use options::{DateOrder, DecimalMark, Format, LoadOptions, Progress};
 use source::{Content, Source};
 

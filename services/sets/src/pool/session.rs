@@ -178,7 +178,7 @@ impl pagewell_rpc::Service for Session {
     type Request = Request;
     type Reply = Result<Reply>;
 
-    fn call(&self, request: Request) -> Result<Reply> {
+    fn call(&self, request: Request, _: &mut pagewell_rpc::Call) -> Result<Reply> {
         self.answer(request)
     }
 

@@ -42,7 +42,7 @@ const ALIGN_BYTES: usize = 64;
 /// Batches are joined while they are below this share of a page, and a page is full when less is left.
 const SMALL_DIVISOR: usize = 16;
 const MOST_WAITING_BATCHES: usize = 1024;
-/// Marks a column that only the export reads. Its value is the index of the column that it spells.
+/// Marks a column that users do not see. Its value is the index of the column that it spells for the export, if any.
 pub(crate) const SPELLING_KEY: &str = "pagewell:spelling-of";
 
 /// A table that is being written. Nobody sees it before it is committed, and dropping it leaves nothing.
@@ -61,16 +61,16 @@ pub struct TableWriter<'a> {
     waiting_bytes: usize,
 }
 
-fn unfit(error: ArrowError) -> Error {
+pub(crate) fn unfit(error: ArrowError) -> Error {
     Error::invalid(format_args!("a batch cannot be written: {error}"))
 }
 
-fn unreadable(error: ArrowError) -> Error {
+pub(crate) fn unreadable(error: ArrowError) -> Error {
     Error::new(ErrorKind::Damaged, format_args!("a page holds no Arrow batch: {error}"))
 }
 
 /// Makes `bytes` an Arrow stream that needs nothing else to be read.
-fn encode(
+pub(crate) fn encode(
     schema: &SchemaRef,
     batch: Option<RecordBatch>,
     bytes: &mut Vec<u8>,
@@ -84,7 +84,11 @@ fn encode(
     stream.finish()
 }
 
-fn estimate(batch: &RecordBatch) -> usize {
+pub(crate) fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
+    Ok(StreamReader::try_new(bytes, None).map_err(unreadable)?.schema())
+}
+
+pub(crate) fn estimate(batch: &RecordBatch) -> usize {
     let bytes = |column: &ArrayRef| match column.data_type() {
         DataType::Utf8View | DataType::BinaryView => column.get_array_memory_size(),
         _ => column
@@ -125,6 +129,15 @@ impl NewSet {
         encode(&schema, None, &mut bytes).map_err(unfit)?;
         Ok(TableDraft { draft: self.begin_with(bytes)?, schema })
     }
+}
+
+/// `draft` has the schema of `set`.
+pub(crate) fn copy(set: &Set, draft: Draft) -> Result<Set> {
+    let draft = TableDraft { draft, schema: decode_schema(&set.schema)? };
+    let mut writer = draft.writer();
+    set.batches_by(Page::into_whole_batches).try_for_each(|batch| writer.push(&batch?))?;
+    drop(writer);
+    draft.commit()
 }
 
 impl TableDraft {
@@ -236,17 +249,23 @@ impl Set {
         if self.description().kind != Kind::Table {
             return Err(Error::invalid("the set holds bytes, and no table"));
         }
-        let schema = StreamReader::try_new(&self.schema[..], None).map_err(unreadable)?.schema();
+        let schema = decode_schema(&self.schema)?;
         Ok(Arc::new(schema.project(&visible(&schema)).map_err(unreadable)?))
     }
 
     /// A table's rows in order. For several threads, share a [scan](Set::scan) and use [`Page::into_batches`].
     pub fn batches(&self) -> Result<impl Iterator<Item = Result<RecordBatch>> + Send + use<>> {
-        self.schema()?;
-        Ok(self.scan().flat_map(|page| match page.and_then(Page::into_batches) {
+        self.schema().map(|_| self.batches_by(Page::into_batches))
+    }
+
+    pub(crate) fn batches_by(
+        &self,
+        split: fn(Page) -> Result<Vec<RecordBatch>>,
+    ) -> impl Iterator<Item = Result<RecordBatch>> + Send + use<> {
+        self.scan().flat_map(move |page| match page.and_then(split) {
             Ok(batches) => batches.into_iter().map(Ok).collect(),
             Err(error) => vec![Err(error)],
-        }))
+        })
     }
 }
 

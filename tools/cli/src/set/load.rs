@@ -5,11 +5,14 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 use pagewell_observe::plain;
-use pagewell_pager::config::{Readable, Size};
+use pagewell_pager::config::Size;
 use pagewell_pager::warn;
 use pagewell_sets::files::{DateOrder, DecimalMark, Format, LoadOptions, Loaded};
+use pagewell_sets::{NewSet, Set};
 
-use super::{NodeFlags, amount};
+use super::NodeFlags;
+use super::copies::Spread;
+use super::show::Facts;
 use crate::Result;
 use crate::report::Bar;
 
@@ -30,6 +33,8 @@ pub struct Arguments {
     data_dir: Vec<PathBuf>,
     #[command(flatten)]
     node: NodeFlags,
+    #[command(flatten)]
+    spread: Spread,
     #[command(flatten)]
     csv: CsvFlags,
 }
@@ -151,14 +156,7 @@ impl CsvFlags {
     }
 }
 
-pub fn main(
-    Arguments { name, file, format, page_size, data_dir, node, csv }: Arguments,
-) -> Result<()> {
-    let node = data_dir
-        .into_iter()
-        .fold(node.builder()?, |builder, folder| builder.data_dir(folder))
-        .start()?;
-    let new = page_size.into_iter().fold(node.create(&name), |new, bytes| new.page_bytes(bytes));
+fn read(new: NewSet, file: &Path, format: Option<FormatName>, csv: CsvFlags) -> Result<Set> {
     let format = match format {
         None | Some(FormatName::Table) => Format::Table,
         Some(FormatName::Csv) => Format::Csv,
@@ -178,16 +176,51 @@ pub fn main(
     let loaded = if file == Path::new("-") {
         new.load_from(io::stdin().lock(), &options)
     } else {
-        new.load(&file, &options)
+        new.load(file, &options)
     };
     drop(options);
     let Loaded { set, notes, .. } = loaded?;
     notes.iter().for_each(|note| warn(format_args!("{}", plain(note))));
-    let description = set.description();
-    warn(format_args!(
-        "loaded {} into {name:?}, which takes {}",
-        amount(description),
-        Readable(description.bytes)
-    ));
+    Ok(set)
+}
+
+pub fn main(
+    Arguments { name, file, format, page_size, data_dir, node, spread, csv }: Arguments,
+) -> Result<()> {
+    let cluster = node.cluster()?;
+    if cluster.is_some() && !data_dir.is_empty() {
+        return Err(
+            "on a cluster the pages lie in the workers' folders: leave out --data-dir".into()
+        );
+    }
+    let node = data_dir
+        .into_iter()
+        .fold(node.builder()?, |builder, folder| builder.data_dir(folder))
+        .start()?;
+    // A column's type is known only at the end of the file, so the rows wait in a temporary set.
+    let facts = if let Some(cluster) = &cluster {
+        pagewell_sets::internal::check_name(&name)?;
+        let (rows, bar) = (read(node.temporary(), &file, format, csv)?, Bar::new("Sending"));
+        let (bytes, records) = (rows.description().bytes, rows.description().records);
+        let show = |done: u64| {
+            bar.show("Sending", (bytes as f64 * done as f64 / records as f64) as u64, Some(bytes))
+        };
+        let new = page_size
+            .into_iter()
+            .fold(spread.create(cluster, &name), |new, bytes| new.page_bytes(bytes));
+        Facts::from(&new.progress(show).write(&rows)?)
+    } else {
+        spread.partitioning.check_alone()?;
+        let new = page_size.into_iter().fold(node.create(&name), NewSet::page_bytes);
+        let set = if spread.partitioning.partition_by.is_some() {
+            let rows = read(node.temporary(), &file, format, csv)?;
+            spread.partitioning.check_against(&rows)?;
+            new.copy(&rows)?
+        } else {
+            read(new, &file, format, csv)?
+        };
+        Facts::from(set.description())
+    };
+    facts.announce("loaded");
     Ok(())
 }

@@ -1,18 +1,20 @@
 //! `pagewell set`.
 
+mod cat;
+mod copies;
 mod load;
+mod show;
 
-use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
-use std::time::UNIX_EPOCH;
 
-use pagewell_observe::plain;
-use pagewell_pager::config::{Readable, Setting, Settings};
-use pagewell_sets::files::ExportOptions;
-use pagewell_sets::{Description, Durability, ErrorKind, Kind, Listing, Node, NodeBuilder};
-use serde_json::{Value, json};
+use clap::ArgGroup;
+use pagewell_cluster::Cluster;
+use pagewell_pager::config::{Setting, Settings};
+use pagewell_sets::{Node, NodeBuilder};
 
-use crate::{Result, report};
+use crate::Result;
+use crate::cluster::ClusterFlag;
+use copies::{Partitioning, Spread};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -37,6 +39,28 @@ pub enum Command {
         #[command(flatten)]
         report: Report,
     },
+    /// Add a replica that is partitioned by another column, or change how many losses a set survives
+    #[command(group(ArgGroup::new("change").args(["partition_by", "survive"]).required(true).multiple(true)))]
+    #[command(mut_arg("partitions", |partitions| partitions.requires("partition_by")))]
+    Replicate {
+        /// The set
+        name: String,
+        #[command(flatten)]
+        node: NodeFlags,
+        #[command(flatten)]
+        partitioning: Partitioning,
+    },
+    /// Make a set of another. On a cluster the workers shuffle or broadcast it among themselves
+    Copy {
+        /// The set that is read
+        source: String,
+        /// The new one. One that has this name is replaced once the new one is whole
+        name: String,
+        #[command(flatten)]
+        node: NodeFlags,
+        #[command(flatten)]
+        spread: Spread,
+    },
     /// Delete a set
     Remove {
         /// The set
@@ -49,8 +73,10 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct NodeFlags {
     /// The folder of the sets [env: PAGEWELL_HOME] [default: ~/.local/share/pagewell]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", conflicts_with = "cluster")]
     home: Option<PathBuf>,
+    #[command(flatten)]
+    cluster: ClusterFlag,
     /// The budget, such as 512M, 1.5G or 50% [env: PAGEWELL_MEMORY] [default: 128M]
     #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
     memory: Option<String>,
@@ -68,35 +94,10 @@ pub struct Report {
     node: NodeFlags,
 }
 
-/// Shows on a terminal what could steer it.
-struct Terminal<W> {
-    out: W,
-    /// The start of a character.
-    rest: Vec<u8>,
-}
-
-impl<W: Write> Write for Terminal<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.rest.extend_from_slice(bytes);
-        let is_cut = |start: &usize| {
-            str::from_utf8(&self.rest[*start..])
-                .is_err_and(|error| error.valid_up_to() == 0 && error.error_len().is_none())
-        };
-        let end = (self.rest.len().saturating_sub(3)..self.rest.len())
-            .find(is_cut)
-            .unwrap_or(self.rest.len());
-        let text = String::from_utf8_lossy(&self.rest[..end])
-            .split('\n')
-            .map(plain)
-            .collect::<Vec<_>>()
-            .join("\n");
-        self.rest.drain(..end);
-        self.out.write_all(text.as_bytes()).map(|()| bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.out.flush()
-    }
+/// Where the sets are.
+enum Place {
+    Node(Node),
+    Cluster(Cluster),
 }
 
 impl NodeFlags {
@@ -115,114 +116,36 @@ impl NodeFlags {
         Ok(self.spill_dir.into_iter().fold(builder, NodeBuilder::spill_dir))
     }
 
-    fn start(self) -> Result<Node> {
-        Ok(self.builder()?.start()?)
+    /// A flag wins over the environment, so `--home` asks for the embedded node.
+    fn cluster(&self) -> Result<Option<Cluster>> {
+        Ok(self.cluster.path().filter(|_| self.home.is_none()).map(Cluster::connect).transpose()?)
     }
-}
 
-fn kind_of(description: &Description) -> &'static str {
-    if description.kind == Kind::Table { "table" } else { "bytes" }
-}
-
-/// Its rows or its records, in words.
-fn amount(description: &Description) -> String {
-    let unit = if description.kind == Kind::Table { "row" } else { "record" };
-    format!("{} {unit}{}", description.records, if description.records == 1 { "" } else { "s" })
-}
-
-fn durability_of(description: &Description) -> &'static str {
-    if description.durability == Durability::WriteBack { "write-back" } else { "write-through" }
-}
-
-fn object_of(description: &Description) -> Value {
-    json!({
-        "name": description.name,
-        "kind": kind_of(description),
-        "rows": description.records,
-        "bytes": description.bytes,
-        "pages": description.pages,
-        "page_bytes": description.page_bytes,
-        "durability": durability_of(description),
-        "stripes": description.stripes,
-        "time": description.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
-    })
-}
-
-fn list(Report { json, node }: Report) -> Result<i32> {
-    let Listing { sets: all, faults, .. } = node.start()?.list()?;
-    let row = |kind: &str, rows: &str, size: &str, name: &str| {
-        format!("{kind:<6} {rows:>13} {size:>11}  {name}")
-    };
-    let rows = all.iter().map(|set| {
-        row(
-            kind_of(set),
-            &set.records.to_string(),
-            &Readable(set.bytes).to_string(),
-            &plain(set.name.as_deref().unwrap_or_default()),
-        )
-    });
-    let heading = (!all.is_empty()).then(|| row("kind", "rows", "size", "name"));
-    let object = json!({"sets": all.iter().map(object_of).collect::<Vec<_>>()});
-    report::print(json, object, heading.into_iter().chain(rows))?;
-    faults
-        .iter()
-        .for_each(|fault| pagewell_pager::warn(format_args!("a set is left out, since {fault}")));
-    Ok((!faults.is_empty()).into())
-}
-
-fn describe(name: &str, Report { json, node }: Report) -> Result<()> {
-    let set = node.start()?.open(name)?;
-    let description = set.description();
-    let mut object = object_of(description);
-    let mut lines = vec![
-        format!("name        {}", plain(name)),
-        format!("kind        {}", kind_of(description)),
-        format!("size        {} in {}", amount(description), Readable(description.bytes)),
-        format!("pages       {} of {}", description.pages, Readable(description.page_bytes)),
-        format!("durability  {}", durability_of(description)),
-        format!("stripes     {}", description.stripes),
-    ];
-    if description.kind == Kind::Table {
-        let schema = set.schema()?;
-        let columns =
-            || schema.fields().iter().map(|field| (field.name(), field.data_type().to_string()));
-        object["columns"] =
-            columns().map(|(name, kind)| json!({"name": name, "type": kind})).collect();
-        let width =
-            columns().map(|(name, _)| plain(name).chars().count()).max().unwrap_or(0).min(40);
-        lines.push(format!("columns     {}", schema.fields().len()));
-        lines.extend(
-            columns().map(|(name, kind)| format!("  {:<width$}  {}", plain(name), plain(&kind))),
-        );
+    fn place(self) -> Result<Place> {
+        let (cluster, builder) = (self.cluster(), self.builder()?);
+        Ok(cluster?.map_or_else(
+            || builder.start().map(Place::Node),
+            |cluster| Ok(Place::Cluster(cluster)),
+        )?)
     }
-    Ok(report::print(json, object, lines)?)
-}
-
-fn cat(name: &str, is_for_spreadsheet: bool, node: NodeFlags) -> Result<()> {
-    let (set, out) = (node.start()?.open(name)?, io::stdout().lock());
-    let options = if is_for_spreadsheet {
-        ExportOptions::new().spreadsheet_safe()
-    } else {
-        ExportOptions::new()
-    };
-    let result = if out.is_terminal() {
-        set.export(Terminal { out, rest: Vec::new() }, &options)
-    } else {
-        set.export(out, &options)
-    };
-    result.map_err(|error| match error.kind() {
-        ErrorKind::BrokenPipe => io::Error::from(io::ErrorKind::BrokenPipe).into(),
-        _ => error.into(),
-    })
 }
 
 pub fn main(command: Command) -> Result<i32> {
     match command {
         Command::Load(arguments) => load::main(*arguments)?,
-        Command::Cat { name, spreadsheet_safe, node } => cat(&name, spreadsheet_safe, node)?,
-        Command::List(report) => return list(report),
-        Command::Describe { name, report } => describe(&name, report)?,
-        Command::Remove { name, node } => node.start()?.remove(&name)?,
+        Command::Cat { name, spreadsheet_safe, node } => cat::main(&name, spreadsheet_safe, node)?,
+        Command::List(report) => return show::list(report),
+        Command::Describe { name, report } => show::describe(&name, report)?,
+        Command::Replicate { name, node, partitioning } => {
+            copies::replicate(&name, partitioning, node)?
+        }
+        Command::Copy { source, name, node, spread } => {
+            copies::copy(&source, &name, &spread, node)?
+        }
+        Command::Remove { name, node } => match node.place()? {
+            Place::Node(node) => node.remove(&name)?,
+            Place::Cluster(cluster) => cluster.remove(&name)?,
+        },
     }
     Ok(0)
 }

@@ -1,0 +1,171 @@
+//! An open set, and its replicas.
+
+use std::io::{BufWriter, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow_array::Array;
+use arrow_array::cast::AsArray;
+use arrow_schema::SchemaRef;
+use pagewell_rpc::Limits;
+use pagewell_sets::files::ExportOptions;
+use pagewell_sets::internal::{self, io_error};
+
+use super::Cluster;
+use super::read::Batches;
+use crate::description::{Description, ReplicaDescription};
+use crate::error::{Result, invalid};
+use crate::ids::Stamp;
+use crate::line::Line;
+use crate::placement::Shard;
+use crate::protocol::{ToManager, View};
+use crate::rows::{self, unfit};
+
+/// If the manager takes longer, it lets go of a set when the connection ends.
+const CLOSING_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Rows on a cluster, which no longer change. Clones are the same set.
+#[derive(Clone)]
+pub struct Set(pub(super) Arc<Opened>);
+
+pub(super) struct Opened {
+    pub cluster: Cluster,
+    pub view: View,
+    /// The connection that has the pin.
+    line: Line,
+}
+
+/// All rows of a set, partitioned in one way.
+#[derive(Clone)]
+pub struct Replica {
+    set: Set,
+    index: usize,
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        let talk =
+            self.line.begin(&ToManager::Close(self.view.pin), Limits::within(CLOSING_PATIENCE));
+        let _ = talk.and_then(|talk| talk.finish::<()>());
+    }
+}
+
+impl Cluster {
+    /// Opens the set that has this name now.
+    pub fn open(&self, name: &str) -> Result<Set> {
+        self.open_born(name, None)
+    }
+
+    pub(super) fn open_born(&self, name: &str, born: Option<Stamp>) -> Result<Set> {
+        let line = self.manager()?;
+        let mut talk = line.begin(&ToManager::Open(name.to_owned(), born), Limits::default())?;
+        let set = Set(Arc::new(Opened { cluster: self.clone(), view: talk.expect()?, line }));
+        talk.finish().map(|()| set)
+    }
+}
+
+impl Set {
+    /// Its size, its replicas and its health when it was opened.
+    pub fn description(&self) -> &Description {
+        &self.0.view.description
+    }
+
+    /// Its columns. A set of bytes has one, of the type `LargeBinary`, with a row for each record.
+    pub fn schema(&self) -> Result<SchemaRef> {
+        let whole = internal::decode_schema(&self.0.view.record.schema)?;
+        Ok(Arc::new(whole.project(&internal::visible(&whole)).map_err(unfit)?))
+    }
+
+    /// Each row once, and in the order that it was written if the set was dispatched evenly.
+    ///
+    /// It waits if a repair has to come first, and fails if rows are lost.
+    pub fn batches(&self) -> Result<Batches> {
+        Batches::new(self.clone(), None)
+    }
+
+    /// Writes a table as CSV with a header, and of any other set the records one after the other.
+    pub fn export(&self, out: impl Write, options: &ExportOptions) -> Result<()> {
+        let mut batches = self.batches()?;
+        let whole = std::iter::from_fn(|| batches.next_whole());
+        if self.0.view.record.is_table {
+            return internal::export(&*self.schema()?, whole, out, options);
+        }
+        let (mut out, unwritten) =
+            (BufWriter::new(out), |cause| io_error("the output cannot be written", cause));
+        for batch in whole {
+            let batch = batch?;
+            let records = batch
+                .column(0)
+                .as_binary_opt::<i64>()
+                .ok_or_else(|| invalid("the set holds no bytes"))?;
+            records
+                .iter()
+                .flatten()
+                .try_for_each(|record| out.write_all(record))
+                .map_err(unwritten)?;
+        }
+        out.flush().map_err(unwritten)
+    }
+
+    /// The first is the one that it was written with.
+    pub fn replicas(&self) -> impl Iterator<Item = Replica> {
+        (0..self.description().replicas.len()).map(|index| Replica { set: self.clone(), index })
+    }
+
+    /// The replica to read for a join or a grouping on `column`.
+    ///
+    /// It is one with that key if there is any, which [`Replica::description`] tells. Among equals it is one
+    /// that lacks no partition, and then the one whose largest partition is smallest.
+    pub fn best_replica(&self, column: &str) -> Replica {
+        let view = &self.0.view;
+        let cost = |replica: &Replica| {
+            let is_short = view.record.layouts[replica.index]
+                .partitions
+                .iter()
+                .any(|shard| view.unusable.contains(&shard.id));
+            (
+                replica.description().column.as_deref() != Some(column),
+                is_short,
+                replica.description().most_rows,
+            )
+        };
+        self.replicas().min_by_key(cost).expect("a set has a replica")
+    }
+}
+
+impl Replica {
+    /// Its key, and how many partitions it has.
+    pub fn description(&self) -> &ReplicaDescription {
+        &self.set.description().replicas[self.index]
+    }
+
+    fn shard(&self, partition: usize) -> Result<&Shard> {
+        let partitions = &self.set.0.view.record.layouts[self.index].partitions;
+        partitions
+            .get(partition)
+            .ok_or_else(|| invalid(format_args!("there are only {} partitions", partitions.len())))
+    }
+
+    /// The id of the worker that had a partition when the set was opened.
+    pub fn worker_of(&self, partition: usize) -> Result<String> {
+        self.shard(partition).map(|shard| shard.worker.to_string())
+    }
+
+    /// The partition that each of these values of its key would be in.
+    ///
+    /// Integers of any width agree, as do all kinds of text. Decimals and times must have the column's scale and unit.
+    pub fn partitions_of(&self, keys: &dyn Array) -> Result<Vec<usize>> {
+        let ReplicaDescription { column, partitions, .. } = self.description();
+        column.as_ref().ok_or_else(|| invalid("the replica has no key"))?;
+        Ok(rows::partitions_of(keys, *partitions)?
+            .into_iter()
+            .map(|partition| partition as usize)
+            .collect())
+    }
+
+    /// The rows of one partition, as [`Set::batches`] gives those of all.
+    pub fn batches(&self, partition: usize) -> Result<Batches> {
+        self.shard(partition)
+            .and_then(|_| Batches::new(self.set.clone(), Some((self.index, partition))))
+    }
+}

@@ -1,0 +1,159 @@
+//! Calls whose errors say who has failed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pagewell_rpc::tls::Credentials;
+use pagewell_rpc::{self as rpc, Call, Client, Limits};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Error, ErrorKind, Result, cut, disconnected, error};
+use crate::gate::Role;
+use crate::ids::WorkerId;
+use crate::protocol::{Addresses, Reply, VERSION};
+
+/// A worker that answers no ping for this long is down.
+const WORKER_SILENCE: Duration = Duration::from_secs(4);
+/// Nobody can stand in for the manager, so it gets longer.
+const MANAGER_SILENCE: Duration = Duration::from_secs(10);
+
+/// A connection to the manager or to a worker.
+#[derive(Clone)]
+pub struct Line {
+    client: Client,
+    peer: Arc<str>,
+}
+
+/// A call on one. Dropping it cancels it.
+pub struct Talk {
+    /// It is gone once the peer has replied too early.
+    call: Option<Call>,
+    peer: Arc<str>,
+}
+
+fn failure(peer: &str, cause: rpc::Error) -> Error {
+    match cause {
+        rpc::Error::WrongKey | rpc::Error::Refused => {
+            error(ErrorKind::Denied, format_args!("{peer}: {cause}"))
+        }
+        rpc::Error::Version { .. } | rpc::Error::Oversized(_) => {
+            error(ErrorKind::Invalid, format_args!("{peer}: {cause}"))
+        }
+        _ => disconnected(format_args!("{peer} cannot be reached: {cause}")),
+    }
+}
+
+/// The next item of a call that is being served.
+pub fn expect<Message: DeserializeOwned>(call: &mut Call) -> Result<Message> {
+    call.receive_message().and_then(|message| message.ok_or(rpc::Error::Garbled)).map_err(cut)
+}
+
+impl Line {
+    fn dial(
+        peer: String,
+        address: &str,
+        role: Role,
+        credentials: &Credentials,
+        silence: Duration,
+    ) -> Result<Self> {
+        let client = Client::dial(address, role.name(), credentials, VERSION, silence);
+        Ok(Self { client: client.map_err(|cause| failure(&peer, cause))?, peer: peer.into() })
+    }
+
+    pub fn to_manager(address: &str, credentials: &Credentials) -> Result<Self> {
+        Self::dial(
+            format!("the manager at {}", address.escape_debug()),
+            address,
+            Role::Manager,
+            credentials,
+            MANAGER_SILENCE,
+        )
+    }
+
+    pub fn to_worker(
+        worker: WorkerId,
+        addresses: &Addresses,
+        credentials: &Credentials,
+    ) -> Result<Self> {
+        let address = addresses
+            .get(&worker)
+            .ok_or_else(|| disconnected(format_args!("worker {worker} is down")))?;
+        Self::dial(
+            format!("worker {worker} at {}", address.escape_debug()),
+            address,
+            Role::Worker,
+            credentials,
+            WORKER_SILENCE,
+        )
+    }
+
+    pub fn begin(&self, request: &impl Serialize, limits: Limits) -> Result<Talk> {
+        let call =
+            self.client.begin(request, limits).map_err(|cause| failure(&self.peer, cause))?;
+        Ok(Talk { call: Some(call), peer: Arc::clone(&self.peer) })
+    }
+
+    pub fn ask<Value: DeserializeOwned>(&self, request: &impl Serialize) -> Result<Value> {
+        self.begin(request, Limits::default())?.finish()
+    }
+
+    /// Fails all its calls.
+    pub fn close(&self) {
+        self.client.close(rpc::Error::Silent);
+    }
+}
+
+impl Talk {
+    fn with<T>(&mut self, step: impl FnOnce(&mut Call) -> Result<T, rpc::Error>) -> Result<T> {
+        match self.call.as_mut().ok_or(rpc::Error::Closed).and_then(step) {
+            Err(rpc::Error::Answered) => {
+                Err(self.reply().err().unwrap_or_else(|| failure(&self.peer, rpc::Error::Answered)))
+            }
+            result => result.map_err(|cause| failure(&self.peer, cause)),
+        }
+    }
+
+    fn reply(&mut self) -> Reply {
+        let reply = self.call.take().ok_or(rpc::Error::Closed).and_then(Call::finish::<Reply>);
+        reply.map_err(|cause| failure(&self.peer, cause))?
+    }
+
+    pub fn send_bytes(&mut self, item: &[u8]) -> Result<()> {
+        self.with(|call| call.send(item))
+    }
+
+    pub fn send(&mut self, message: &impl Serialize) -> Result<()> {
+        self.with(|call| call.send_message(message))
+    }
+
+    pub fn end(&mut self) -> Result<()> {
+        self.with(Call::end)
+    }
+
+    /// After the last item, [`Talk::finish`] says whether those were all.
+    pub fn receive_bytes(&mut self) -> Result<Option<Vec<u8>>> {
+        self.with(Call::receive)
+    }
+
+    pub fn receive<Message: DeserializeOwned>(&mut self) -> Result<Option<Message>> {
+        self.with(Call::receive_message)
+    }
+
+    /// An item that comes unless the peer has failed.
+    pub fn expect<Message: DeserializeOwned>(&mut self) -> Result<Message> {
+        self.with(|call| call.receive_message()?.ok_or(rpc::Error::Answered))
+    }
+
+    /// All items that are left, if the peer then replies without an error.
+    pub fn collect<Message: DeserializeOwned, Value: DeserializeOwned>(
+        mut self,
+    ) -> Result<(Vec<Message>, Value)> {
+        let items = std::iter::from_fn(|| self.receive().transpose()).collect::<Result<_>>()?;
+        Ok((items, self.finish()?))
+    }
+
+    pub fn finish<Value: DeserializeOwned>(mut self) -> Result<Value> {
+        rpc::decode(&self.reply()?).map_err(|cause| failure(&self.peer, cause))
+    }
+}

@@ -1,0 +1,265 @@
+//! A cluster whose nodes all run on this host, with all that they store inside its folder.
+//!
+//! Each process has a locked file as its standard input, which holds its pid. So the lock shows whether it
+//! still runs, and no other process is ever taken for it.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use pagewell_sets::internal::make_folder;
+use rustix::process::{Pid, Signal, kill_process};
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Context, Result, disconnected, invalid};
+use crate::folder::Folder;
+use crate::home::DRAINED;
+use crate::{Cluster, Status, disk};
+
+const SETTINGS: &str = "local.json";
+const MANAGER: &str = "manager";
+const USUAL_BUDGET: &str = "256M";
+const MOST_WORKERS: usize = 256;
+/// How long its processes get to be ready, or to end.
+const PATIENCE: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(20);
+
+/// How a local cluster is started. What is left open stays as it was the last time.
+#[derive(Default, Serialize, Deserialize)]
+pub struct LocalSettings {
+    /// At least so many run afterwards. None is taken away.
+    #[serde(skip)]
+    pub workers: Option<usize>,
+    /// The budget of each.
+    pub memory: Option<String>,
+    /// See [`crate::internal::ManagerSettings::repair_after`].
+    pub repair_after_seconds: Option<f64>,
+}
+
+/// Only one command starts or stops a cluster at a time.
+struct Turn<'a> {
+    folder: &'a Folder,
+    _lock: File,
+}
+
+impl<'a> Turn<'a> {
+    fn take(folder: &'a Folder) -> Result<Self> {
+        let lock = File::open(folder.path()).and_then(|file| file.lock().map(|()| file));
+        Ok(Self { folder, _lock: lock.cannot_be("locked", folder.path())? })
+    }
+
+    fn path(&self, kind: &str, name: &str) -> PathBuf {
+        self.folder.path().join(kind).join(name)
+    }
+
+    fn log(&self, name: &str) -> PathBuf {
+        self.path("logs", &format!("{name}.log"))
+    }
+
+    /// Nothing if the process `name` is running.
+    fn lock(&self, name: &str) -> Result<Option<File>> {
+        let path = self.path("run", name);
+        let file = disk::private().read(true).open(&path).cannot_be("written", &path)?;
+        Ok(disk::try_lock(&file, &path)?.then_some(file))
+    }
+
+    fn spawn(
+        &self,
+        program: &Path,
+        name: &str,
+        data_dir: &Path,
+        arguments: &[&str],
+    ) -> Result<Option<(String, Child)>> {
+        let Some(lock) = self.lock(name)? else { return Ok(None) };
+        let log = disk::private()
+            .append(true)
+            .open(self.log(name))
+            .cannot_be("written", &self.log(name))?;
+        let mut command = Command::new(program);
+        for (variable, _) in std::env::vars_os()
+            .filter(|(variable, _)| variable.as_encoded_bytes().starts_with(b"PAGEWELL_"))
+        {
+            command.env_remove(variable);
+        }
+        command
+            .arg("node")
+            .args(arguments)
+            .arg("--detach")
+            .arg("--cluster")
+            .arg(self.folder.path())
+            .arg("--data-dir")
+            .arg(data_dir);
+        let mut start = || {
+            let child = command
+                .current_dir("/")
+                .stdin(lock.try_clone()?)
+                .stdout(log.try_clone()?)
+                .stderr(log.try_clone()?)
+                .spawn()?;
+            lock.write_all_at(format!("{:<10}\n", child.id()).as_bytes(), 0).map(|()| child)
+        };
+        Ok(Some((name.to_owned(), start().cannot_be("started", program)?)))
+    }
+
+    /// The numbers of the workers that the folder holds and that are not drained, and new ones up to `count`.
+    fn workers(&self, count: usize) -> Vec<usize> {
+        let folders = fs::read_dir(self.path("workers", "")).into_iter().flatten().flatten();
+        let is_left =
+            |number: &usize| !self.path("workers", &number.to_string()).join(DRAINED).exists();
+        let held = folders.filter_map(|folder| folder.file_name().to_str()?.parse().ok());
+        let mut numbers: BTreeSet<usize> = held.filter(is_left).collect();
+        let mut further = (0..).filter(is_left);
+        while numbers.len() < count {
+            numbers.extend(further.next());
+        }
+        numbers.into_iter().collect()
+    }
+
+    fn await_ready(&self, children: &mut [(String, Child)], workers: usize) -> Result<Status> {
+        let start = Instant::now();
+        loop {
+            for (name, child) in children.iter_mut() {
+                if child.try_wait().is_ok_and(|status| status.is_some()) {
+                    let log = fs::read_to_string(self.log(name)).unwrap_or_default();
+                    let last =
+                        log.lines().last().unwrap_or_default().trim_start_matches("pagewell: ");
+                    return Err(disconnected(format_args!(
+                        "the {name} has ended: {last} (see {:?})",
+                        self.log(name)
+                    )));
+                }
+            }
+            let is_up = |status: &Status| {
+                let alive = || status.workers.iter().filter(|worker| worker.is_alive);
+                let has_joined = |(name, child): &(String, Child)| {
+                    name == MANAGER || alive().any(|worker| worker.pid == child.id())
+                };
+                status.is_ready && alive().count() >= workers && children.iter().all(has_joined)
+            };
+            match Cluster::connect(self.folder.path()).and_then(|cluster| cluster.status()) {
+                Ok(status) if is_up(&status) => return Ok(status),
+                Err(error)
+                    if start.elapsed() > PATIENCE || error.kind() == crate::ErrorKind::Damaged =>
+                {
+                    return Err(error);
+                }
+                _ if start.elapsed() > PATIENCE => {
+                    return Err(disconnected(format_args!(
+                        "not all workers have come up: see {:?}",
+                        self.path("logs", "")
+                    )));
+                }
+                _ => sleep(POLL),
+            }
+        }
+    }
+
+    /// Returns whether it was running. A node has nothing to put away, so it is killed.
+    fn stop(&self, name: &str) -> Result<bool> {
+        let (path, start) = (self.path("run", name), Instant::now());
+        if self.lock(name)?.is_some() {
+            return Ok(false);
+        }
+        let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+        let pid = disk::read(&path)?.and_then(|text| text.trim().parse().ok());
+        let own =
+            pid.filter(|pid| identity(format!("/proc/{pid}/fd/0").as_ref()) == identity(&path));
+        own.and_then(Pid::from_raw).map(|pid| kill_process(pid, Signal::KILL));
+        while self.lock(name)?.is_none() {
+            if start.elapsed() > if own.is_some() { PATIENCE } else { PATIENCE / 30 } {
+                return Err(disconnected(format_args!(
+                    "the {name} cannot be ended from here: it holds {path:?}"
+                )));
+            }
+            sleep(POLL / 4);
+        }
+        Ok(true)
+    }
+}
+
+impl LocalSettings {
+    /// Starts what is not running, by `program node`, and returns once all of it is ready.
+    pub fn start(self, folder: &Folder, program: &Path) -> Result<Status> {
+        let path = folder.path().join(SETTINGS);
+        if self.workers.map_or(!path.exists(), |count| !(1..=MOST_WORKERS).contains(&count)) {
+            return Err(invalid(format_args!(
+                "say how many workers to start, from 1 to {MOST_WORKERS}, with --workers"
+            )));
+        }
+        make_folder(folder.path())?;
+        let turn = Turn::take(folder)?;
+        let last: Self = match disk::read_json(&path)? {
+            None if folder.holds_cluster() => {
+                return Err(invalid(format_args!(
+                    "the cluster of {:?} is not a local one: start its nodes with `pagewell node`",
+                    folder.path()
+                )));
+            }
+            last => last.unwrap_or_default(),
+        };
+        let numbers = turn.workers(self.workers.unwrap_or(1));
+        let settings = Self {
+            workers: None,
+            memory: self.memory.or(last.memory),
+            repair_after_seconds: self.repair_after_seconds.or(last.repair_after_seconds),
+        };
+        disk::write_json(&path, &settings)?;
+        if !folder.holds_cluster() {
+            folder.init("127.0.0.1:0")?;
+        }
+        ["run", "logs"].into_iter().try_for_each(|kind| make_folder(&folder.path().join(kind)))?;
+
+        let mut children = Vec::new();
+        let mut launch = || {
+            let repair_after =
+                settings.repair_after_seconds.map(|seconds| format!("--repair-after={seconds}"));
+            let arguments =
+                Vec::from_iter([MANAGER, "--announce"].into_iter().chain(repair_after.as_deref()));
+            children.extend(turn.spawn(
+                program,
+                MANAGER,
+                &folder.path().join(MANAGER),
+                &arguments,
+            )?);
+            let memory = format!("--memory={}", settings.memory.as_deref().unwrap_or(USUAL_BUDGET));
+            for number in &numbers {
+                let (name, data_dir) =
+                    (format!("worker-{number}"), turn.path("workers", &number.to_string()));
+                children.extend(turn.spawn(
+                    program,
+                    &name,
+                    &data_dir,
+                    &["worker", "--listen=127.0.0.1:0", &memory],
+                )?);
+            }
+            turn.await_ready(&mut children, numbers.len())
+        };
+        launch().inspect_err(|_| {
+            children
+                .iter_mut()
+                .for_each(|(_, child)| drop(child.kill().and_then(|()| child.wait())))
+        })
+    }
+}
+
+/// Ends the processes of a local cluster, and returns how many there were.
+pub fn stop(folder: &Folder) -> Result<usize> {
+    if !folder.path().join(SETTINGS).exists() {
+        folder.manager()?;
+        return Err(invalid(format_args!(
+            "the cluster of {:?} was not made by `cluster start`: stop its nodes where they run",
+            folder.path()
+        )));
+    }
+    let turn = Turn::take(folder)?;
+    let files = fs::read_dir(turn.path("run", "")).into_iter().flatten().flatten();
+    let mut names: Vec<_> = files.filter_map(|file| file.file_name().into_string().ok()).collect();
+    // The manager goes first, so that it sees no worker fail.
+    names.sort_by_key(|name| name != MANAGER);
+    let outcomes: Vec<_> = names.iter().map(|name| turn.stop(name).map(usize::from)).collect();
+    outcomes.into_iter().sum()
+}

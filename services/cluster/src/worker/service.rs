@@ -1,0 +1,98 @@
+//! One connection to a worker.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use pagewell_rpc::{Call, Service};
+use pagewell_sets::internal;
+
+use super::Worker;
+use crate::error::{Result, cut, damaged, disconnected};
+use crate::gate::Role;
+use crate::ids::{Stamp, WorkerId};
+use crate::line::expect;
+use crate::protocol::{Order, Reply, Report, Sweep, ToWorker, reply};
+
+pub struct Session {
+    worker: Arc<Worker>,
+    role: Role,
+    /// That of the shelf when the manager greeted on this connection.
+    generation: AtomicU64,
+}
+
+impl Session {
+    pub fn new(worker: &Arc<Worker>, role: Role) -> Self {
+        Self { worker: Arc::clone(worker), role, generation: u64::MAX.into() }
+    }
+
+    fn greet(&self, id: WorkerId, call: &mut Call) -> Result<Stamp> {
+        if id != self.worker.home.id {
+            return Err(disconnected(format_args!(
+                "another worker than {id} listens at its address: see --advertise"
+            )));
+        }
+        let theirs = expect(call)?;
+        let mut shelf = self.worker.shelf();
+        shelf.generation += 1;
+        self.generation.store(shelf.generation, Relaxed);
+        let (index, entries, latest) =
+            (shelf.catalog.index(), shelf.catalog.ahead_of(&theirs), shelf.latest());
+        drop(shelf);
+        call.send_message(&index).map_err(cut)?;
+        entries.iter().try_for_each(|entry| call.send_message(entry)).map_err(cut).map(|()| latest)
+    }
+
+    fn sync(&self, sweep: &Sweep, call: &mut Call) -> Result<Report> {
+        let entries = std::iter::from_fn(|| call.receive_message().transpose())
+            .collect::<Result<_, _>>()
+            .map_err(cut)?;
+        let stats = self.worker.home.check().and_then(|()| self.worker.node.stats())?;
+        let mut shelf = self.worker.shelf();
+        if shelf.generation != self.generation.load(Relaxed) {
+            return Err(disconnected("a manager has greeted on another connection"));
+        }
+        shelf.sync(entries, sweep);
+        self.worker.gate.revoke(shelf.catalog.revoked());
+        Ok(Report {
+            faulty: shelf.faulty(),
+            shards: shelf.held.len() as u64,
+            stored_bytes: shelf.held.values().sum(),
+            budget_bytes: stats.budget_bytes,
+            resident_bytes: stats.resident_bytes,
+            traffic: stats.traffic,
+        })
+    }
+
+    fn deliver(&self, transfer: Stamp, call: &mut Call) -> Result<()> {
+        let inbox = self.worker.inbox(transfer)?;
+        while let Some(item) = call.receive().map_err(cut)? {
+            let target =
+                *item.last_chunk().ok_or_else(|| damaged("rows have come without a target"))?;
+            inbox.put(u32::from_le_bytes(target), internal::decode(item)?)?;
+        }
+        Ok(())
+    }
+}
+
+impl Service for Session {
+    type Request = ToWorker;
+    type Reply = Reply;
+
+    fn call(&self, request: ToWorker, call: &mut Call) -> Reply {
+        use ToWorker::*;
+        let worker = &self.worker;
+        match (request, self.role) {
+            (Deliver(transfer), _) => reply(self.deliver(transfer, call)?),
+            (Read(shard), Role::User | Role::Owner) => reply(worker.read(shard, call)?),
+            (Greet(id), Role::Manager) => reply(self.greet(id, call)?),
+            (Sync(sweep), Role::Manager) => reply(self.sync(&sweep, call)?),
+            (Receive, Role::Manager) => {
+                reply(worker.receive(&expect::<Order>(call)?.transfer, call)?)
+            }
+            (Send, Role::Manager) => reply(worker.send(&expect(call)?, call.limits())?),
+            (Verify, Role::Manager) => reply(worker.verify(call.limits())?),
+            _ => Err(self.role.refusal()),
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! What Pagewell's other services need of sets. It is no part of the public API, and changes without notice.
+
+use std::fmt::Display;
+use std::io;
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use arrow_buffer::Buffer;
+use arrow_ipc::reader::StreamDecoder;
+use arrow_schema::{Field, Schema, SchemaRef};
+
+pub use crate::catalog::{check_name, make_folder, missing, random_id, sync_folder};
+use crate::files::ExportOptions;
+use crate::scan::Scan;
+use crate::table::{self, SPELLING_KEY, TableDraft};
+use crate::{Error, ErrorKind, NewSet, Node, Page, Result, Set};
+
+pub fn error(kind: ErrorKind, message: impl Display) -> Error {
+    Error::new(kind, message)
+}
+
+pub fn io_error(what: impl Display, error: io::Error) -> Error {
+    Error::io(what, error)
+}
+
+pub fn budget_bytes(node: &Node) -> usize {
+    node.link.budget_bytes
+}
+
+/// Makes room in the pool for `bytes` of the heap, until the result is dropped.
+pub fn reserve(node: &Node, bytes: usize) -> Result<impl Send + use<>> {
+    node.link.reserve(bytes)
+}
+
+pub fn node_of(set: &Set) -> Node {
+    Node { link: Arc::clone(&set.handle.link) }
+}
+
+/// A column that users do not see.
+pub fn hidden(field: Field) -> Field {
+    field.with_metadata([(SPELLING_KEY.to_owned(), "nothing".to_owned())].into())
+}
+
+/// The indices of the columns that they do.
+pub fn visible(schema: &Schema) -> Vec<usize> {
+    table::visible(schema)
+}
+
+/// A table's schema with its hidden columns.
+pub fn whole_schema(set: &Set) -> Result<SchemaRef> {
+    set.schema().and_then(|_| decode_schema(&set.schema))
+}
+
+pub fn begin_whole_table(new: NewSet, schema: SchemaRef) -> Result<TableDraft> {
+    new.begin_whole_table(schema)
+}
+
+pub fn whole_rows(set: &Set) -> impl Iterator<Item = Result<RecordBatch>> + use<> {
+    set.batches_by(Page::into_whole_batches)
+}
+
+pub fn whole_batches(page: Page) -> Result<Vec<RecordBatch>> {
+    page.into_whole_batches()
+}
+
+/// Each page of `set`, also after one that cannot be read.
+pub fn each_page(set: &Set) -> impl Iterator<Item = Result<Page>> {
+    set.parts.iter().flat_map(|&part| Scan::new(&set.handle, Arc::new([part])))
+}
+
+/// Makes `bytes` what a record of a table holds. Without a batch that is only the schema.
+pub fn encode(schema: &SchemaRef, batch: Option<RecordBatch>, bytes: &mut Vec<u8>) -> Result<()> {
+    table::encode(schema, batch, bytes).map_err(table::unfit)
+}
+
+pub fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
+    table::decode_schema(bytes)
+}
+
+/// About what the values of `batch` take.
+pub fn bytes_of(batch: &RecordBatch) -> usize {
+    table::estimate(batch)
+}
+
+/// The batch that `bytes` starts with.
+pub fn decode(bytes: Vec<u8>) -> Result<RecordBatch> {
+    let batch =
+        StreamDecoder::new().decode(&mut Buffer::from_vec(bytes)).map_err(table::unreadable)?;
+    batch.ok_or_else(|| Error::invalid("the record belongs to no table"))
+}
+
+/// Writes batches that have their hidden columns, as [`Set::export`] does. `schema` has only the others.
+pub fn export(
+    schema: &Schema,
+    batches: impl Iterator<Item = Result<RecordBatch>>,
+    out: impl io::Write,
+    options: &ExportOptions,
+) -> Result<()> {
+    crate::files::write_table(schema, batches, out, options)
+}

@@ -1,0 +1,238 @@
+//! `pagewell cluster`.
+
+mod key;
+pub mod node;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use pagewell_cluster::internal::{Folder, LocalSettings, stop};
+use pagewell_cluster::{Cluster, Health, Status, WorkerStatus};
+use pagewell_observe::plain;
+use pagewell_pager::config::{Readable, Setting, Settings};
+use pagewell_pager::warn;
+use serde_json::json;
+
+use crate::Result;
+use crate::report::{self, Bar, count};
+
+const VARIABLE: &str = "PAGEWELL_CLUSTER";
+/// How often `verify` asks whether the repairs are done.
+const POLL: Duration = Duration::from_millis(100);
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Start a manager and workers on this host, or those of them that are not running. It returns when they are ready
+    Start {
+        #[command(flatten)]
+        cluster: ClusterFlag,
+        /// At least so many workers run afterwards [default: those that the folder holds]
+        #[arg(long, value_name = "N")]
+        workers: Option<usize>,
+        /// The budget of each worker that is started [default: as the last time, or 256M]
+        #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
+        memory: Option<String>,
+        /// How long a worker is down before its data is made again [default: as the last time, or 5]
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        repair_after: Option<Duration>,
+    },
+    /// Show the workers, and whether sets lack copies
+    Status {
+        #[command(flatten)]
+        cluster: ClusterFlag,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// End what `cluster start` has started. The sets stay in the folder
+    Stop(ClusterFlag),
+    /// Make the folder and the keys of a cluster on real hosts, whose nodes `pagewell node` runs
+    Init {
+        #[command(flatten)]
+        cluster: ClusterFlag,
+        /// Where workers and users will reach the manager
+        #[arg(long, value_name = "HOST:PORT")]
+        manager: String,
+    },
+    /// Add, list and revoke keys
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Move all data off a worker, which then ends
+    Drain {
+        /// Its id, as `cluster status` shows it
+        worker: String,
+        #[command(flatten)]
+        cluster: ClusterFlag,
+    },
+    /// Read all pages from the workers' disks, and repair what is damaged
+    Verify {
+        #[command(flatten)]
+        cluster: ClusterFlag,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct ClusterFlag {
+    /// The folder with a cluster's address and your key [env: PAGEWELL_CLUSTER]
+    #[arg(long, value_name = "DIR")]
+    pub cluster: Option<PathBuf>,
+}
+
+fn seconds(text: &str) -> std::result::Result<Duration, &'static str> {
+    text.parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .ok_or("give a number of seconds, such as 5 or 0.5")
+}
+
+impl ClusterFlag {
+    pub fn path(&self) -> Option<PathBuf> {
+        self.cluster.clone().or_else(|| {
+            std::env::var_os(VARIABLE).filter(|value| !value.is_empty()).map(PathBuf::from)
+        })
+    }
+
+    fn folder(&self) -> Result<Folder> {
+        Ok(Folder::at(
+            &self
+                .path()
+                .ok_or(format!("name the cluster's folder with --cluster DIR or {VARIABLE}"))?,
+        )?)
+    }
+
+    fn connect(&self) -> Result<Cluster> {
+        Ok(Cluster::connect(self.folder()?.path())?)
+    }
+}
+
+fn show(status: &Status, json: bool) -> Result<()> {
+    let object = |worker: &WorkerStatus| {
+        json!({
+            "id": worker.id, "pid": worker.pid, "data_dir": worker.data_dir, "alive": worker.is_alive,
+            "draining": worker.is_draining, "host": worker.host, "address": worker.address,
+            "shards": worker.shards, "stored_bytes": worker.stored_bytes,
+            "budget_bytes": worker.budget_bytes, "resident_bytes": worker.resident_bytes,
+            "read_bytes": worker.traffic.read_bytes, "written_bytes": worker.traffic.written_bytes,
+        })
+    };
+    let object = json!({
+        "manager": {"pid": status.manager_pid, "ready": status.is_ready},
+        "workers": status.workers.iter().map(object).collect::<Vec<_>>(),
+        "sets": status.sets, "degraded_sets": status.degraded_sets, "transfers": status.transfers,
+    });
+    let row = |[id, state, address, pid, stored, memory, folder]: [&str; 7]| {
+        format!("{id:<13} {state:<9} {address:<21} {pid:>7} {stored:>10} {memory:>10}  {folder}")
+    };
+    let worker = |worker: &WorkerStatus| {
+        let state = match (worker.is_alive, worker.is_draining) {
+            (false, _) => "down",
+            (true, true) => "draining",
+            (true, false) => "up",
+        };
+        let [stored, memory] = [worker.stored_bytes, worker.resident_bytes]
+            .map(|bytes| if worker.is_alive { Readable(bytes).to_string() } else { String::new() });
+        row([
+            &worker.id,
+            state,
+            &plain(&worker.address),
+            &worker.pid.to_string(),
+            &stored,
+            &memory,
+            &plain(&worker.data_dir),
+        ])
+    };
+    let summary = match status.is_ready {
+        true => format!(
+            "{}, {} short of copies; {} under way",
+            count(status.sets, "set"),
+            status.degraded_sets,
+            count(status.transfers, "transfer")
+        ),
+        false => "The manager is waiting for workers".to_owned(),
+    };
+    let heading = row(["worker", "state", "address", "pid", "stored", "memory", "folder"]);
+    Ok(report::print(
+        json,
+        object,
+        [heading].into_iter().chain(status.workers.iter().map(worker)).chain([summary]),
+    )?)
+}
+
+fn verify(cluster: &Cluster, json: bool) -> Result<i32> {
+    let bar = Bar::new("Reading");
+    let verified = cluster.verify()?;
+    bar.show("Repairing", 0, None);
+    let mut sets = cluster.list()?;
+    while sets.iter().any(|set| set.health == Health::Repairing) {
+        std::thread::sleep(POLL);
+        sets = cluster.list()?;
+    }
+    drop(bar);
+    sets.retain(|set| set.health != Health::Whole);
+    let unrepaired: Vec<_> = sets.iter().map(|set| &set.name).collect();
+    let object = json!({"shards": verified.shards, "bytes": verified.bytes, "damaged_shards": verified.damaged_shards, "unrepaired_sets": unrepaired});
+    let end = if verified.damaged_shards > 0 && sets.is_empty() { ", and repaired" } else { "" };
+    let line = format!(
+        "{} in {} read; {} damaged{end}",
+        Readable(verified.bytes),
+        count(verified.shards, "shard"),
+        verified.damaged_shards
+    );
+    report::print(json, object, [line])?;
+    sets.iter().for_each(|set| {
+        warn(format_args!(
+            "{:?} is not repaired: {}",
+            set.name,
+            set.trouble.as_deref().unwrap_or_default()
+        ))
+    });
+    Ok((!sets.is_empty()).into())
+}
+
+pub fn main(command: Command) -> Result<i32> {
+    match command {
+        Command::Start { cluster, workers, memory, repair_after } => {
+            if let Some(size) = &memory {
+                let mut settings = Settings::default();
+                settings.set(Setting::Memory, size.as_ref(), "--memory")?;
+                settings.resolve()?;
+            }
+            let (folder, bar) = (cluster.folder()?, Bar::new("Starting"));
+            let settings = LocalSettings {
+                workers,
+                memory,
+                repair_after_seconds: repair_after.map(|time| time.as_secs_f64()),
+            };
+            let status = settings.start(&folder, &std::env::current_exe()?)?;
+            drop(bar);
+            let alive = status.workers.iter().filter(|worker| worker.is_alive).count();
+            let advice = if workers.is_some_and(|asked| asked < alive) {
+                ": take one away with `pagewell cluster drain`"
+            } else {
+                ""
+            };
+            warn(format_args!(
+                "the cluster of {:?} is ready, with {}{advice}",
+                folder.path(),
+                count(alive as u64, "worker")
+            ));
+        }
+        Command::Status { cluster, json } => show(&cluster.connect()?.status()?, json)?,
+        Command::Stop(cluster) => {
+            if stop(&cluster.folder()?)? == 0 {
+                warn(format_args!("the cluster was not running"));
+            }
+        }
+        Command::Init { cluster, manager } => cluster.folder()?.init(&manager)?,
+        Command::Key(command) => key::main(command)?,
+        Command::Drain { worker, cluster } => {
+            let (cluster, _bar) = (cluster.connect()?, Bar::new("Draining"));
+            cluster.drain(&worker)?;
+        }
+        Command::Verify { cluster, json } => return verify(&cluster.connect()?, json),
+    }
+    Ok(0)
+}
