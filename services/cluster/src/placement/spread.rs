@@ -34,7 +34,7 @@ impl Loads {
 
 /// Gives each group `size` different ones of `workers`, which are at least so many.
 ///
-/// Its first `fixed` seats stay as they are, and count for nothing. Given its own result, it changes nothing.
+/// Its first `fixed` seats stay as they are. Given its own result, it changes nothing.
 pub fn spread(
     groups: &mut [Vec<WorkerId>],
     fixed: usize,
@@ -45,6 +45,7 @@ pub fn spread(
     let mut loads = Loads { seats: BTreeMap::new(), order: BTreeSet::new(), salt: mix(salt) };
     workers.iter().for_each(|&worker| loads.add(worker, 0));
     for group in groups.iter_mut() {
+        group[..fixed].iter().for_each(|&worker| loads.add(worker, 1));
         for worker in group.split_off(fixed) {
             if group.len() < size && loads.seats.contains_key(&worker) && !group.contains(&worker) {
                 group.push(worker);
