@@ -83,7 +83,7 @@ fn connect() -> io::Result<(Credentials, Client, Server)> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
     let (address, terms) =
         (listener.local_addr()?.to_string(), Terms { version: 1, most_connections: 1 });
-    let server = Server::listen(listener, &credentials, terms, |_| Some(Pages(page())))?;
+    let server = Server::listen(listener, &credentials, terms, |_| Ok(Pages(page())))?;
     let client = Client::dial(&address, ROLE, &credentials, 1, Duration::from_secs(60))
         .map_err(io::Error::other)?;
     Ok((credentials, client, server))

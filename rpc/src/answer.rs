@@ -114,7 +114,8 @@ impl<S: Service> Crew<'_, S> {
             self.vacancy.notify_one();
         }
         let connection = Arc::clone(&self.connection);
-        let mut call = Call { connection, number: head.call, limits, taken_bytes: 0 };
+        let mut call =
+            Call { connection, number: head.call, limits, taken_bytes: 0, patience: None };
         let reply = frame::encode(&self.service.call(frame::decode(&body)?, &mut call));
         frame::check_length(reply.len())?;
         self.connection.send(Head::new(head.call, Kind::Reply), &reply, None)?;

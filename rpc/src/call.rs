@@ -35,6 +35,7 @@ pub struct Call {
     pub(crate) limits: Limits,
     /// What has been taken from the stream since the last credit.
     pub(crate) taken_bytes: usize,
+    pub(crate) patience: Option<Duration>,
 }
 
 impl Cancellation {
@@ -71,8 +72,14 @@ impl Call {
         &self.limits
     }
 
+    /// Has each wait for the peer, for an item or for room, fail after so long. A peer that is stuck may still answer pings.
+    pub fn set_patience(&mut self, patience: Duration) {
+        self.patience = Some(patience);
+    }
+
     fn wait<T>(&self, ready: impl FnMut(&mut State) -> Option<T>) -> Result<T, Error> {
-        self.connection.wait(|| self.limits.check(), ready)
+        let own = self.patience.map(Limits::within).unwrap_or_default();
+        self.connection.wait(|| self.limits.check().and_then(|()| own.check()), ready)
     }
 
     fn put(&self, kind: Kind, argument: usize, body: &[u8]) -> Result<(), Error> {

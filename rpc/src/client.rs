@@ -50,7 +50,13 @@ impl Client {
         )?;
         let left = limits.deadline.map(|time| time.saturating_duration_since(Instant::now()));
         let argument = left.map_or(0, |left| u32::try_from(left.as_millis() + 1).unwrap_or(0));
-        let call = Call { connection: Arc::clone(&self.0), number, limits, taken_bytes: 0 };
+        let call = Call {
+            connection: Arc::clone(&self.0),
+            number,
+            limits,
+            taken_bytes: 0,
+            patience: None,
+        };
         let head = Head { call: number, kind: Kind::Request, argument };
         self.0.send(head, &request, call.limits.deadline).map(|()| call)
     }

@@ -230,6 +230,8 @@ impl Connection {
             (Side::Calling, None) if quiet > silence / PING_DIVISOR => {
                 self.send_if_free(Kind::Ping).map(|is_due| *pinged = is_due.then(Instant::now))
             }
+            // There may have been no room for the first.
+            (Side::Calling, Some(_)) => self.send_if_free(Kind::Ping).map(drop),
             _ => Ok(()),
         }
     }

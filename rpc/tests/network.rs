@@ -91,7 +91,10 @@ impl Site {
         let terms = Terms { version: 3, most_connections: MOST_CONNECTIONS };
         let server =
             Server::listen(listener, &key(&authority, &authority, "server"), terms, move |peer| {
-                peer.identity.has_role("user").then(|| Tester(Arc::clone(&shared)))
+                peer.identity
+                    .has_role("user")
+                    .then(|| Tester(Arc::clone(&shared)))
+                    .ok_or(Error::Refused)
             });
         Self {
             user: key(&authority, &authority, "user"),
@@ -284,4 +287,16 @@ fn too_many_connections_are_refused_while_others_are_served() {
     assert_eq!(site.dial().err(), Some(Error::Crowded));
     assert_eq!(clients.pop().unwrap().call(&Request::Double(1)), Ok(2u64));
     until(|| site.dial().is_ok());
+}
+
+#[test]
+fn patience_ends_the_wait_for_a_peer_that_only_answers_pings() {
+    let site = Site::new();
+    let mut call = site.dial().unwrap().begin(&Request::Sleep, Limits::default()).unwrap();
+    call.set_patience(Duration::from_millis(100));
+    assert_eq!(call.receive(), Err(Error::Late));
+    assert_eq!(
+        std::iter::repeat_with(|| call.send(&[0; 1 << 16])).find_map(Result::err),
+        Some(Error::Late)
+    );
 }

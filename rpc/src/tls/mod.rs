@@ -131,12 +131,12 @@ impl Client {
 }
 
 impl Server {
-    /// Serves each peer that proves a key, and for which `open` has a service.
+    /// Serves each peer that proves a key, and for which `open` has a service. It can fail with [`Error::Crowded`] or [`Error::Refused`].
     pub fn listen<S: Service>(
         listener: TcpListener,
         credentials: &Credentials,
         Terms { version, most_connections }: Terms,
-        open: impl Fn(Peer) -> Option<S> + Send + Sync + 'static,
+        open: impl Fn(Peer) -> Result<S, Error> + Send + Sync + 'static,
     ) -> io::Result<Self> {
         rustix::net::listen(&listener, BACKLOG)?;
         let config = Arc::clone(&credentials.server);
@@ -147,11 +147,14 @@ impl Server {
             let (hello, []) = hear(&wire, deadline)?;
             let (identity, address) = (Identity::new(certificate), stream.peer_addr()?);
             let peer = Peer { identity, address, stream: Arc::downgrade(&stream) };
-            let service = hello::check(hello, version).ok().and_then(|()| open(peer));
-            let service = service
-                .ok_or(REFUSED)
-                .and_then(|service| seat.admit(most_connections).then_some(service).ok_or(CROWDED));
-            let verdict = service.as_ref().err().copied().unwrap_or(WELCOME);
+            let admit =
+                |service| seat.admit(most_connections).then_some(service).ok_or(Error::Crowded);
+            let service = hello::check(hello, version).and_then(|()| open(peer)).and_then(admit);
+            let verdict = match service {
+                Ok(_) => WELCOME,
+                Err(Error::Crowded) => CROWDED,
+                Err(_) => REFUSED,
+            };
             say(&wire, &[hello::of(version).as_flattened(), &[verdict]].concat())?;
             if let Ok(service) = service {
                 answer(wire, Some(CUT_PATIENCE), &service);

@@ -71,6 +71,13 @@ impl Folder {
         self.0.join(ADDRESSES).exists()
     }
 
+    /// Waits until no other command changes it.
+    pub(crate) fn lock(&self) -> Result<fs::File> {
+        fs::File::open(&self.0)
+            .and_then(|file| file.lock().map(|()| file))
+            .cannot_be("locked", &self.0)
+    }
+
     fn read(&self, name: &str) -> Result<String> {
         disk::read(&self.0.join(name))?
             .ok_or_else(|| invalid(format_args!("{:?} has no {name}", self.0)))
@@ -142,6 +149,7 @@ impl Folder {
     /// Makes a key, and the folder `to` with all that its holder needs.
     pub fn add_key(&self, name: &str, role: Role, to: &Path) -> Result<()> {
         let (manager, authority, to) = (self.manager()?, self.authority()?, Self::at(to)?);
+        let _turn = self.lock()?;
         if self.certificate_path(name)?.exists() {
             return Err(invalid(format_args!(
                 "there is a key {name:?} already: give another name"

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 
 use pagewell_rpc::tls::{Credentials, Fingerprint, Identity, Peer, Terms};
-use pagewell_rpc::{Server, Service, lock};
+use pagewell_rpc::{self as rpc, Server, Service, lock};
 use pagewell_sets::internal::io_error;
 
 use crate::error::{Error, ErrorKind, Result, error};
@@ -13,6 +13,9 @@ use crate::protocol::VERSION;
 
 /// A further peer is told that there are too many.
 const MOST_CONNECTIONS: usize = 2048;
+/// Users get no more of those, so that owners and nodes always have room, and one key of either gets no more than the second.
+const MOST_USER_CONNECTIONS: usize = 1024;
+const MOST_KEY_CONNECTIONS: usize = 512;
 
 /// What a key is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +35,7 @@ pub struct Gate(Mutex<Guests>);
 
 #[derive(Default)]
 struct Guests {
-    peers: Vec<Peer>,
+    peers: Vec<(Role, Peer)>,
     revoked: BTreeSet<Fingerprint>,
 }
 
@@ -77,19 +80,27 @@ impl Gate {
     ) -> Result<Server> {
         let (gate, terms) =
             (Arc::clone(self), Terms { version: VERSION, most_connections: MOST_CONNECTIONS });
-        let admit = move |peer: Peer| {
-            Some(open(Role::of(&peer.identity).filter(|_| gate.admit(&peer))?, peer))
-        };
+        let admit = move |peer: Peer| Ok(open(gate.admit(&peer)?, peer));
         Server::listen(listener, credentials, terms, admit)
             .map_err(|cause| io_error("the server cannot start", cause))
     }
 
-    fn admit(&self, peer: &Peer) -> bool {
+    fn admit(&self, peer: &Peer) -> Result<Role, rpc::Error> {
+        let (key, role) = (peer.identity.fingerprint, Role::of(&peer.identity));
         let mut guests = lock(&self.0);
-        guests.peers.retain(Peer::is_connected);
-        let is_welcome = !guests.revoked.contains(&peer.identity.fingerprint);
-        guests.peers.extend(is_welcome.then(|| peer.clone()));
-        is_welcome
+        let role = role.filter(|_| !guests.revoked.contains(&key)).ok_or(rpc::Error::Refused)?;
+        guests.peers.retain(|(_, peer)| peer.is_connected());
+        let of_key =
+            guests.peers.iter().filter(|(_, other)| other.identity.fingerprint == key).count();
+        let of_role = guests.peers.iter().filter(|(other, _)| *other == role).count();
+        match role {
+            Role::User if of_role >= MOST_USER_CONNECTIONS => return Err(rpc::Error::Crowded),
+            Role::User | Role::Owner if of_key >= MOST_KEY_CONNECTIONS => {
+                return Err(rpc::Error::Crowded);
+            }
+            _ => guests.peers.push((role, peer.clone())),
+        }
+        Ok(role)
     }
 
     pub fn is_revoked(&self, key: Fingerprint) -> bool {
@@ -103,6 +114,7 @@ impl Gate {
         guests
             .peers
             .iter()
+            .map(|(_, peer)| peer)
             .filter(|peer| guests.revoked.contains(&peer.identity.fingerprint))
             .for_each(Peer::cut_off);
     }

@@ -18,6 +18,8 @@ const LABEL: &str = "node.json";
 pub const SHARDS: &str = "shards";
 /// A worker leaves this file once it is drained.
 pub const DRAINED: &str = "drained";
+/// A manager has this file while it has yet to hear enough workers to make up for a lost catalog.
+pub const REBUILDING: &str = "rebuilding";
 /// A process that was killed may take this long to let go of the folder.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -64,6 +66,11 @@ impl Home {
             }
         };
         Ok(Self { path, id: label.id, _lock: lock })
+    }
+
+    /// Leaves the empty file `name`.
+    pub fn mark(&self, name: &str) -> Result<()> {
+        if self.path.join(name).exists() { Ok(()) } else { disk::write(&self.path.join(name), "") }
     }
 
     /// Fails if the folder has been taken from under the process, which then must not promise anything more.

@@ -18,6 +18,9 @@ const WORKER_SILENCE: Duration = Duration::from_secs(4);
 /// Nobody can stand in for the manager, so it gets longer.
 const MANAGER_SILENCE: Duration = Duration::from_secs(10);
 
+/// A stream of rows that has not moved for this long has failed, as with a disk that hangs.
+pub const STALL: Duration = Duration::from_secs(60);
+
 /// A connection to the manager or to a worker.
 #[derive(Clone)]
 pub struct Line {
@@ -27,8 +30,8 @@ pub struct Line {
 
 /// A call on one. Dropping it cancels it.
 pub struct Talk {
-    /// It is gone once the peer has replied too early.
-    call: Option<Call>,
+    /// Once the peer has replied too early, what it has said.
+    call: Result<Call>,
     peer: Arc<str>,
 }
 
@@ -42,6 +45,10 @@ fn failure(peer: &str, cause: rpc::Error) -> Error {
         }
         _ => disconnected(format_args!("{peer} cannot be reached: {cause}")),
     }
+}
+
+fn reply_of(call: Result<Call>, peer: &str) -> Reply {
+    call?.finish().map_err(|cause| failure(peer, cause))?
 }
 
 /// The next item of a call that is being served.
@@ -91,7 +98,14 @@ impl Line {
     pub fn begin(&self, request: &impl Serialize, limits: Limits) -> Result<Talk> {
         let call =
             self.client.begin(request, limits).map_err(|cause| failure(&self.peer, cause))?;
-        Ok(Talk { call: Some(call), peer: Arc::clone(&self.peer) })
+        Ok(Talk { call: Ok(call), peer: Arc::clone(&self.peer) })
+    }
+
+    /// Begins a call that carries rows.
+    pub fn stream(&self, request: &impl Serialize, limits: Limits) -> Result<Talk> {
+        let mut talk = self.begin(request, limits)?;
+        talk.call.iter_mut().for_each(|call| call.set_patience(STALL));
+        Ok(talk)
     }
 
     pub fn ask<Value: DeserializeOwned>(&self, request: &impl Serialize) -> Result<Value> {
@@ -106,17 +120,16 @@ impl Line {
 
 impl Talk {
     fn with<T>(&mut self, step: impl FnOnce(&mut Call) -> Result<T, rpc::Error>) -> Result<T> {
-        match self.call.as_mut().ok_or(rpc::Error::Closed).and_then(step) {
+        match step(self.call.as_mut().map_err(|error| error.clone())?) {
             Err(rpc::Error::Answered) => {
-                Err(self.reply().err().unwrap_or_else(|| failure(&self.peer, rpc::Error::Answered)))
+                let early = failure(&self.peer, rpc::Error::Answered);
+                let call = std::mem::replace(&mut self.call, Err(early.clone()));
+                let error = reply_of(call, &self.peer).err().unwrap_or(early);
+                self.call = Err(error.clone());
+                Err(error)
             }
             result => result.map_err(|cause| failure(&self.peer, cause)),
         }
-    }
-
-    fn reply(&mut self) -> Reply {
-        let reply = self.call.take().ok_or(rpc::Error::Closed).and_then(Call::finish::<Reply>);
-        reply.map_err(|cause| failure(&self.peer, cause))?
     }
 
     pub fn send_bytes(&mut self, item: &[u8]) -> Result<()> {
@@ -153,7 +166,7 @@ impl Talk {
         Ok((items, self.finish()?))
     }
 
-    pub fn finish<Value: DeserializeOwned>(mut self) -> Result<Value> {
-        rpc::decode(&self.reply()?).map_err(|cause| failure(&self.peer, cause))
+    pub fn finish<Value: DeserializeOwned>(self) -> Result<Value> {
+        rpc::decode(&reply_of(self.call, &self.peer)?).map_err(|cause| failure(&self.peer, cause))
     }
 }

@@ -3,7 +3,7 @@
 //! Each process has a locked file as its standard input, which holds its pid. So the lock shows whether it
 //! still runs, and no other process is ever taken for it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ use pagewell_sets::internal::make_folder;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Context, Result, disconnected, invalid};
+use crate::error::{Context, Error, ErrorKind, Result, disconnected, invalid};
 use crate::folder::Folder;
 use crate::home::DRAINED;
 use crate::{Cluster, Status, disk};
@@ -48,8 +48,7 @@ struct Turn<'a> {
 
 impl<'a> Turn<'a> {
     fn take(folder: &'a Folder) -> Result<Self> {
-        let lock = File::open(folder.path()).and_then(|file| file.lock().map(|()| file));
-        Ok(Self { folder, _lock: lock.cannot_be("locked", folder.path())? })
+        Ok(Self { folder, _lock: folder.lock()? })
     }
 
     fn path(&self, kind: &str, name: &str) -> PathBuf {
@@ -73,7 +72,7 @@ impl<'a> Turn<'a> {
         name: &str,
         data_dir: &Path,
         arguments: &[&str],
-    ) -> Result<Option<(String, Child)>> {
+    ) -> Result<Option<Child>> {
         let Some(lock) = self.lock(name)? else { return Ok(None) };
         let log = disk::private()
             .append(true)
@@ -102,7 +101,7 @@ impl<'a> Turn<'a> {
                 .spawn()?;
             lock.write_all_at(format!("{:<10}\n", child.id()).as_bytes(), 0).map(|()| child)
         };
-        Ok(Some((name.to_owned(), start().cannot_be("started", program)?)))
+        start().map(Some).cannot_be("started", program)
     }
 
     /// The numbers of the workers that the folder holds and that are not drained, and new ones up to `count`.
@@ -119,40 +118,76 @@ impl<'a> Turn<'a> {
         numbers.into_iter().collect()
     }
 
-    fn await_ready(&self, children: &mut [(String, Child)], workers: usize) -> Result<Status> {
-        let start = Instant::now();
+    fn pid_of(&self, name: &str) -> Option<u32> {
+        disk::read(&self.path("run", name)).ok()??.trim().parse().ok()
+    }
+
+    fn last_words(&self, name: &str) -> Error {
+        let log = fs::read_to_string(self.log(name)).unwrap_or_default();
+        let last = log.lines().last().unwrap_or_default().trim_start_matches("pagewell: ");
+        disconnected(format_args!("the {name} has ended: {last} (see {:?})", self.log(name)))
+    }
+
+    /// Starts each process once if it is not running, and waits for all. Those that fail do not hold up the others.
+    fn launch(
+        &self,
+        program: &Path,
+        settings: &LocalSettings,
+        children: &mut BTreeMap<String, Child>,
+    ) -> Result<(Status, Option<Error>)> {
+        let repair_after =
+            settings.repair_after_seconds.map(|seconds| format!("--repair-after={seconds}"));
+        let memory = format!("--memory={}", settings.memory.as_deref().unwrap_or(USUAL_BUDGET));
+        let manager =
+            Vec::from_iter([MANAGER, "--announce"].into_iter().chain(repair_after.as_deref()));
+        let (worker, start) = (vec!["worker", "--listen=127.0.0.1:0", &memory], Instant::now());
         loop {
-            for (name, child) in children.iter_mut() {
-                if child.try_wait().is_ok_and(|status| status.is_some()) {
-                    let log = fs::read_to_string(self.log(name)).unwrap_or_default();
-                    let last =
-                        log.lines().last().unwrap_or_default().trim_start_matches("pagewell: ");
-                    return Err(disconnected(format_args!(
-                        "the {name} has ended: {last} (see {:?})",
-                        self.log(name)
-                    )));
+            // One that turns out to be drained is replaced.
+            let numbers = self.workers(settings.workers.unwrap_or(1)).into_iter();
+            let workers = numbers.map(|number| {
+                (format!("worker-{number}"), self.path("workers", &number.to_string()), &worker)
+            });
+            let (mut awaited, mut failure) = (Vec::new(), None);
+            for (name, data_dir, arguments) in
+                [(MANAGER.to_owned(), self.path(MANAGER, ""), &manager)].into_iter().chain(workers)
+            {
+                if !children.contains_key(&name) {
+                    children.extend(
+                        self.spawn(program, &name, &data_dir, arguments)?
+                            .map(|child| (name.clone(), child)),
+                    );
+                }
+                let end = children.get_mut(&name).and_then(|child| child.try_wait().ok()?);
+                match (name == MANAGER, end.is_some_and(|status| !status.success())) {
+                    (true, true) => return Err(self.last_words(&name)),
+                    (true, false) => {}
+                    (false, true) => failure = failure.or_else(|| Some(self.last_words(&name))),
+                    (false, false) => awaited.push(self.pid_of(&name)),
                 }
             }
             let is_up = |status: &Status| {
-                let alive = || status.workers.iter().filter(|worker| worker.is_alive);
-                let has_joined = |(name, child): &(String, Child)| {
-                    name == MANAGER || alive().any(|worker| worker.pid == child.id())
-                };
-                status.is_ready && alive().count() >= workers && children.iter().all(has_joined)
+                let alive = Vec::from_iter(
+                    status
+                        .workers
+                        .iter()
+                        .filter(|worker| worker.is_alive)
+                        .map(|worker| Some(worker.pid)),
+                );
+                status.is_ready && awaited.iter().all(|pid| alive.contains(pid))
             };
+            let is_late = start.elapsed() > PATIENCE || awaited.is_empty();
             match Cluster::connect(self.folder.path()).and_then(|cluster| cluster.status()) {
-                Ok(status) if is_up(&status) => return Ok(status),
-                Err(error)
-                    if start.elapsed() > PATIENCE || error.kind() == crate::ErrorKind::Damaged =>
-                {
-                    return Err(error);
+                Err(error) if error.kind() == ErrorKind::Damaged => return Err(error),
+                status if is_late => {
+                    let late = || {
+                        disconnected(format_args!(
+                            "not all workers have come up: see {:?}",
+                            self.path("logs", "")
+                        ))
+                    };
+                    return Err(failure.or(status.err()).unwrap_or_else(late));
                 }
-                _ if start.elapsed() > PATIENCE => {
-                    return Err(disconnected(format_args!(
-                        "not all workers have come up: see {:?}",
-                        self.path("logs", "")
-                    )));
-                }
+                Ok(status) if is_up(&status) => return Ok((status, failure)),
                 _ => sleep(POLL),
             }
         }
@@ -165,9 +200,8 @@ impl<'a> Turn<'a> {
             return Ok(false);
         }
         let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-        let pid = disk::read(&path)?.and_then(|text| text.trim().parse().ok());
-        let own =
-            pid.filter(|pid| identity(format!("/proc/{pid}/fd/0").as_ref()) == identity(&path));
+        let is_own = |pid: &u32| identity(format!("/proc/{pid}/fd/0").as_ref()) == identity(&path);
+        let own = self.pid_of(name).filter(is_own).map(|pid| pid as i32);
         own.and_then(Pid::from_raw).map(|pid| kill_process(pid, Signal::KILL));
         while self.lock(name)?.is_none() {
             if start.elapsed() > if own.is_some() { PATIENCE } else { PATIENCE / 30 } {
@@ -201,9 +235,8 @@ impl LocalSettings {
             }
             last => last.unwrap_or_default(),
         };
-        let numbers = turn.workers(self.workers.unwrap_or(1));
         let settings = Self {
-            workers: None,
+            workers: self.workers,
             memory: self.memory.or(last.memory),
             repair_after_seconds: self.repair_after_seconds.or(last.repair_after_seconds),
         };
@@ -213,36 +246,17 @@ impl LocalSettings {
         }
         ["run", "logs"].into_iter().try_for_each(|kind| make_folder(&folder.path().join(kind)))?;
 
-        let mut children = Vec::new();
-        let mut launch = || {
-            let repair_after =
-                settings.repair_after_seconds.map(|seconds| format!("--repair-after={seconds}"));
-            let arguments =
-                Vec::from_iter([MANAGER, "--announce"].into_iter().chain(repair_after.as_deref()));
-            children.extend(turn.spawn(
-                program,
-                MANAGER,
-                &folder.path().join(MANAGER),
-                &arguments,
-            )?);
-            let memory = format!("--memory={}", settings.memory.as_deref().unwrap_or(USUAL_BUDGET));
-            for number in &numbers {
-                let (name, data_dir) =
-                    (format!("worker-{number}"), turn.path("workers", &number.to_string()));
-                children.extend(turn.spawn(
-                    program,
-                    &name,
-                    &data_dir,
-                    &["worker", "--listen=127.0.0.1:0", &memory],
-                )?);
+        let mut children = BTreeMap::new();
+        let end = |child: &mut Child| drop(child.kill().and_then(|()| child.wait()));
+        match turn
+            .launch(program, &settings, &mut children)
+            .inspect_err(|_| children.values_mut().for_each(end))?
+        {
+            (status, None) => Ok(status),
+            (_, Some(failure)) => {
+                Err(disconnected(format_args!("{failure}. The others are running")))
             }
-            turn.await_ready(&mut children, numbers.len())
-        };
-        launch().inspect_err(|_| {
-            children
-                .iter_mut()
-                .for_each(|(_, child)| drop(child.kill().and_then(|()| child.wait())))
-        })
+        }
     }
 }
 

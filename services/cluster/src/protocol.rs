@@ -34,7 +34,7 @@ pub enum ToManager {
     Open(String, Option<Stamp>),
     /// Lets go of a view's shards.
     Close(Pin),
-    /// For each [`Order`] that it gets, the client sends all rows and then a `Result<Sent>`.
+    /// For each [`Order`] that it gets, the client sends all rows, and an `Option<Result<Sent>>` now and then, which is there at the end.
     /// Gives a [`Description`], as the next two do.
     Load(Wish, Content),
     Copy(Wish, String),
@@ -134,6 +134,8 @@ pub struct Sweep {
 pub struct Report {
     /// The shards that it should have, and that are damaged or missing.
     pub faulty: Unusable,
+    /// Whether its disk has lately refused a shard.
+    pub is_full: bool,
     pub shards: u64,
     pub stored_bytes: u64,
     pub budget_bytes: u64,

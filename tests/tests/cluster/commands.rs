@@ -162,8 +162,11 @@ fn workers_join_and_are_drained() {
     let first = local.workers().remove(0);
     local.run(&format!("cluster drain {}", first.id)).quietly();
     assert_eq!(survives(), [1, 1]);
-    until("it has ended", || local.path("c/workers/0/drained").exists());
-    assert!(shard_files(&first).is_empty());
+    local.run("cluster start --workers 3").said(0, "with 3 workers");
+    until("its disk is empty", || shard_files(&first).is_empty());
+    let dead = local.workers().remove(2);
+    kill(dead.pid);
+    local.run(&format!("cluster drain {}", dead.id)).quietly();
     local.run("cluster stop").quietly();
     local.run("cluster start").said(0, "with 2 workers");
     wipe(&local.workers()[0]);
@@ -203,6 +206,7 @@ fn a_cluster_of_the_first_format_opens_and_is_repaired() {
     )
     .unwrap();
     local.run("cluster start").said(1, "later release");
+    check();
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::os::unix::fs::FileExt;
 
 use super::*;
+use crate::product::disk::Disk;
 
 /// Waits until `worker` has begun a shard, or it is too late for that.
 fn catch_writing(worker: &WorkerStatus, mut is_over: impl FnMut() -> bool) {
@@ -203,4 +204,55 @@ fn a_load_that_is_cut_short_leaves_the_old_set_and_no_shard() {
     local.run("cluster start").said(0, "ready");
     local.settle(2);
     assert!(local.cat() == old);
+}
+
+#[test]
+fn a_worker_that_was_done_without_brings_back_the_last_copy() {
+    let local = Local::start(2);
+    let text = local.load(5000, "");
+    local.run("set replicate t --partition-by customer").said(0, "2 replicas");
+    let workers = local.workers();
+    kill(workers[0].pid);
+    local.settle(1);
+    wipe(&workers[1]);
+    local.run("cluster start --workers 2").said(0, "with 2 workers");
+    assert!(local.cat() == text);
+    local.settle(2);
+    assert_eq!(local.describe().survives, 1);
+}
+
+#[test]
+fn rows_in_any_order_need_no_repair() {
+    let local = Local::with("--workers 3 --repair-after 1000");
+    let text = local.load(5000, "");
+    local.run("set replicate t --partition-by customer").said(0, "2 replicas");
+    wipe(&local.workers()[0]);
+    assert!(sorted(&local.run("set cat t --any-order").quietly().stdout) == sorted(&text));
+    assert_eq!(local.describe().health, Health::Repairing);
+}
+
+#[test]
+fn a_full_disk_fails_a_load_and_holds_up_no_repair() {
+    require!(root);
+    let Some(disk) = Disk::mount(64, "loop") else {
+        return crate::product::harness::skip("a loop device");
+    };
+    let local = Local::start(3);
+    let data_dir = disk.mount.join("worker");
+    let small = local
+        .job("node worker --listen 127.0.0.1:0 --memory 32M --data-dir")
+        .args([&data_dir])
+        .start();
+    until("it has joined", || local.workers().len() == 4);
+    let text = local.load(100_000, "--partition-by id");
+    assert!(fs::write(disk.mount.join("filler"), vec![1; 64 << 20]).is_err());
+    local.run("set load t t.csv").said(1, "free some space");
+
+    wipe(local.workers().iter().find(|worker| Path::new(&worker.data_dir) != data_dir).unwrap());
+    until("the set is repaired", || {
+        local.workers().len() == 3 && local.describe().health == Health::Whole
+    });
+    assert!(local.describe().survives == 1 && sorted(&local.cat()) == sorted(&text));
+    small.signal(libc::SIGKILL);
+    small.finish();
 }

@@ -25,6 +25,7 @@ fn a_key_works_for_its_role_until_it_is_revoked() {
         ("cluster key add bob --to ann", "not empty"),
         ("cluster key add ../bob --to bob", "a key's name"),
         ("cluster key revoke owner", "key of this command"),
+        ("cluster key revoke worker", "would be lost"),
         ("cluster key revoke nobody", "no key"),
         ("node worker --cluster ann --data-dir w --listen 127.0.0.1:0", "no key of a worker"),
     ] {
@@ -72,4 +73,14 @@ fn peers_without_a_key_hold_up_nobody() {
             |bytes| bytes < 100
         ));
     }
+}
+
+#[test]
+fn one_key_cannot_take_all_connections() {
+    let local = Local::start(1);
+    local.run("cluster key add ann --to ann").quietly();
+    let held: Vec<_> = (0..600).map_while(|_| Cluster::connect(local.path("ann")).ok()).collect();
+    assert_eq!(held.len(), 512);
+    local.run("set list --cluster ann").said(1, "too many connections");
+    local.run("cluster key revoke ann").quietly();
 }

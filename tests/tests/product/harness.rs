@@ -67,6 +67,15 @@ pub fn program() -> &'static Path {
     static BUILT: OnceLock<PathBuf> = OnceLock::new();
     BUILT.get_or_init(|| {
         let mut cargo = Command::new(env!("CARGO"));
+        // Build scripts watch what Cargo has set for this test, and would run again.
+        for (name, _) in std::env::vars_os() {
+            if ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"]
+                .iter()
+                .any(|start| name.to_string_lossy().starts_with(start))
+            {
+                cargo.env_remove(name);
+            }
+        }
         // With a test among the targets, the dependencies have the features that they were built with.
         cargo
             .args(["build", "--quiet", "--workspace", "--bin", "pagewell", "--test", "file"])

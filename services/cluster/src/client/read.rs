@@ -1,6 +1,6 @@
 //! Reads rows straight from the workers, and goes on in another copy when one fails.
 
-use std::ops::Range;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,11 +9,11 @@ use pagewell_rpc::{Limits, lock};
 use pagewell_sets::internal;
 
 use super::Set;
-use crate::error::{Error, ErrorKind, Result, damaged, disconnected};
+use crate::error::{Error, ErrorKind, Result, damaged, disconnected, error};
 use crate::ids::{Tally, WorkerId};
 use crate::line::{Line, Talk};
-use crate::placement::Shard;
-use crate::protocol::ToWorker;
+use crate::placement::{Shard, Unusable};
+use crate::protocol::{ToWorker, View};
 use crate::rows::{Seen, numbers, unfit};
 
 /// While it waits, it asks the manager this often.
@@ -21,18 +21,22 @@ const POLL: Duration = Duration::from_millis(100);
 /// It gives up when it has got nowhere for this long, though no repair is under way.
 const PATIENCE: Duration = Duration::from_secs(20);
 
+/// A layout, and a partition of it.
+pub(super) type Place = (usize, usize);
+
 /// The rows of a set or of a partition. If it ends without an error, each has come exactly once.
 pub struct Batches {
     /// As it was last seen.
     set: Set,
-    layout: usize,
-    /// Those that are left of it.
-    partitions: Range<usize>,
-    /// Whether another layout will do.
-    is_whole_set: bool,
-    reading: Option<(Shard, Talk)>,
+    only: Option<Place>,
+    keeps_order: bool,
+    /// The shards that have the rest, each with the partition that it is, if it is one.
+    way: VecDeque<(Option<Place>, Shard)>,
+    done: BTreeSet<Place>,
+    /// That of the first on the way.
+    talk: Option<Talk>,
     /// What has failed since the last pause.
-    failed: Vec<Shard>,
+    failed: Unusable,
     /// Since when it has got nowhere, and why.
     stall: Option<(Instant, Error)>,
     seen: Seen,
@@ -42,26 +46,24 @@ pub struct Batches {
 }
 
 impl Batches {
-    pub(super) fn new(set: Set, only: Option<(usize, usize)>) -> Result<Self> {
-        let record = &set.0.view.record;
-        let (layout, partitions, due) = match only {
-            Some((layout, partition)) => (
-                layout,
-                partition..partition + 1,
-                record.layouts[layout].partitions[partition].tally,
-            ),
-            None => (0, 0..record.anchors().len(), record.tally),
-        };
-        let span = only.filter(|_| layout == 0).and_then(|(_, partition)| record.span(partition));
-        let (seen, is_whole_set) =
-            (Seen::new(span.unwrap_or(0..record.tally.rows)), only.is_none());
-        let (reading, failed, stall, tally) = Default::default();
+    pub(super) fn new(set: Set, only: Option<Place>) -> Result<Self> {
+        let record = &set.opened.view.record;
+        let due = only.map_or(record.tally, |(layout, partition)| {
+            record.layouts[layout].partitions[partition].tally
+        });
+        let span = only
+            .filter(|(layout, _)| *layout == 0)
+            .and_then(|(_, partition)| record.span(partition));
+        let seen = Seen::new(span.unwrap_or(0..record.tally.rows));
+        let keeps_order = !set.takes_any_order && record.span(0).is_some();
+        let (way, done, talk, failed, stall, tally) = Default::default();
         let mut batches = Self {
             set,
-            layout,
-            partitions,
-            is_whole_set,
-            reading,
+            only,
+            keeps_order,
+            way,
+            done,
+            talk,
             failed,
             stall,
             seen,
@@ -71,50 +73,60 @@ impl Batches {
         batches.find_way().map(|()| batches)
     }
 
-    fn copy_of(&self, layout: usize, partition: usize) -> Option<&Shard> {
-        let view = &self.set.0.view;
-        view.record
-            .copies(layout, partition)
-            .find(|copy| !view.unusable.contains(&copy.id) && !self.failed.contains(copy))
-    }
-
-    /// Returns whether all that is left has a copy, if need be in another layout.
-    fn choose_layout(&mut self, may_lose_order: bool) -> bool {
-        let record = &self.set.0.view.record;
-        let is_readable = |(layout, partitions): &(usize, Range<usize>)| {
-            partitions.clone().all(|partition| self.copy_of(*layout, partition).is_some())
+    /// One layout if there is a whole one, and else what is left of all, if that surely has each row.
+    fn plan(&self) -> Option<VecDeque<(Option<Place>, Shard)>> {
+        let (record, unusable) =
+            (&self.set.opened.view.record, &(&self.set.opened.view.unusable | &self.failed));
+        let is_usable = |shard: &&Shard| !unusable.contains(&shard.id);
+        let step =
+            |place: Place| Some((Some(place), *record.copies(place.0, place.1).find(is_usable)?));
+        let steps = |layout: usize| {
+            let places = (0..record.layouts[layout].partitions.len())
+                .map(move |partition| (layout, partition));
+            places.filter(|place| !self.done.contains(place)).map(step)
         };
-        let may_switch = self.is_whole_set && (may_lose_order || record.span(0).is_none());
-        let others = record
-            .layouts
-            .iter()
-            .enumerate()
-            .filter(|_| may_switch)
-            .map(|(index, layout)| (index, 0..layout.partitions.len()));
-        let found =
-            [(self.layout, self.partitions.clone())].into_iter().chain(others).find(is_readable);
-        found.map(|way| (self.layout, self.partitions) = way).is_some()
+        match self.only {
+            Some(place) => [step(place)].into_iter().collect(),
+            None if self.keeps_order => steps(0).collect(),
+            None => {
+                (0..record.layouts.len()).find_map(|layout| steps(layout).collect()).or_else(|| {
+                    let spares = record
+                        .spares
+                        .iter()
+                        .flatten()
+                        .filter(is_usable)
+                        .map(|spare| (None, *spare));
+                    record.survives(unusable).map(|_| {
+                        (0..record.layouts.len()).flat_map(steps).flatten().chain(spares).collect()
+                    })
+                })
+            }
+        }
     }
 
     /// Waits until there is a way to all rows that are left.
     fn find_way(&mut self) -> Result<()> {
         let mut is_being_repaired = false;
-        while !self.choose_layout(false) {
+        loop {
+            if let Some(way) = self.plan() {
+                self.way = way;
+                return Ok(());
+            }
             if is_being_repaired {
                 self.stall = None;
             }
-            let opened = Arc::clone(&self.set.0);
+            let opened = Arc::clone(&self.set.opened);
             let (name, born) = (&opened.view.record.name, opened.view.record.born);
             let mut setback = None;
             match opened.cluster.open_born(name, Some(born)) {
                 Ok(set) => {
-                    let view = &set.0.view;
+                    let view = &set.opened.view;
                     is_being_repaired = view.is_current;
                     setback = view.setback.clone().filter(|_| !view.unusable.is_empty());
                     if !view.is_current {
                         self.note(disconnected(format_args!("the set {name:?} was replaced or removed, and a copy of it has failed since")));
                     }
-                    self.set = set;
+                    self.set.opened = set.opened;
                 }
                 Err(error) if error.kind() == ErrorKind::Disconnected => {
                     is_being_repaired = false;
@@ -124,13 +136,29 @@ impl Batches {
             }
             let stall = self.stall.as_ref().filter(|(since, _)| since.elapsed() > PATIENCE);
             if let Some(error) = setback.or(stall.map(|(_, error)| error.clone())) {
-                return self.choose_layout(true).then_some(()).ok_or(error);
+                return self.plan().map(|way| self.way = way).ok_or_else(|| self.advise(error));
             }
             // What has failed gets another chance, so only what the manager knows of can be in the way next.
             std::thread::sleep(POLL);
             self.failed.clear();
         }
-        Ok(())
+    }
+
+    fn advise(&self, cause: Error) -> Error {
+        let View { record, unusable, .. } = &self.set.opened.view;
+        if self.only.is_some()
+            || !self.keeps_order
+            || record.survives(&(unusable | &self.failed)).is_none()
+        {
+            return cause;
+        }
+        error(
+            cause.kind(),
+            format_args!(
+                "{cause}. Until {:?} is repaired, it can be read only with --any-order",
+                record.name
+            ),
+        )
     }
 
     fn note(&mut self, error: Error) {
@@ -138,9 +166,9 @@ impl Batches {
     }
 
     fn line(&self, worker: WorkerId) -> Result<Line> {
-        let shared = &self.set.0.cluster.0;
+        let shared = &self.set.opened.cluster.0;
         let known = lock(&shared.workers).get(&worker).cloned();
-        let dial = || Line::to_worker(worker, &self.set.0.view.addresses, &shared.credentials);
+        let dial = || Line::to_worker(worker, &self.set.opened.view.addresses, &shared.credentials);
         known.map_or_else(
             || dial().inspect(|line| _ = lock(&shared.workers).insert(worker, line.clone())),
             Ok,
@@ -149,23 +177,24 @@ impl Batches {
 
     /// The next batch of `shard`, which may have come before.
     fn receive(&mut self, shard: Shard) -> Result<Option<RecordBatch>> {
-        let mut talk = match self.reading.take() {
+        let mut talk = match self.talk.take() {
             _ if shard.is_empty() => return Ok(None),
-            Some((_, talk)) => talk,
-            None => self.line(shard.worker)?.begin(&ToWorker::Read(shard.id), Limits::default())?,
+            Some(talk) => talk,
+            None => {
+                self.line(shard.worker)?.stream(&ToWorker::Read(shard.id), Limits::default())?
+            }
         };
         let Some(bytes) = talk.receive_bytes()? else { return talk.finish().map(|()| None) };
-        internal::decode(bytes).map(Some).inspect(|_| self.reading = Some((shard, talk)))
+        internal::decode(bytes).map(Some).inspect(|_| self.talk = Some(talk))
     }
 
     fn advance(&mut self, due: Tally) -> Result<Option<RecordBatch>> {
-        while !self.partitions.is_empty() {
-            let reading = self.reading.as_ref().map(|(shard, _)| shard);
-            let shard = *reading
-                .or_else(|| self.copy_of(self.layout, self.partitions.start))
-                .expect("a way was found");
+        while let Some(&(place, shard)) = self.way.front().filter(|_| self.tally.rows < due.rows) {
             match self.receive(shard) {
-                Ok(None) => self.partitions.start += 1,
+                Ok(None) => {
+                    self.way.pop_front();
+                    self.done.extend(place);
+                }
                 Ok(Some(batch)) => {
                     let batch = self.seen.keep_new(batch)?;
                     if batch.num_rows() > 0 {
@@ -177,19 +206,19 @@ impl Batches {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Damaged) =>
                 {
-                    lock(&self.set.0.cluster.0.workers).remove(&shard.worker);
+                    lock(&self.set.opened.cluster.0.workers).remove(&shard.worker);
                     // What else is on a worker that cannot be reached is not tried either.
                     let is_cut_off = error.kind() == ErrorKind::Disconnected;
                     let others =
-                        self.set.0.view.record.stored_on(shard.worker).filter(|_| is_cut_off);
-                    self.failed.extend(others.chain([&shard]));
+                        self.set.opened.view.record.stored_on(shard.worker).filter(|_| is_cut_off);
+                    self.failed.extend(others.chain([&shard]).map(|shard| shard.id));
                     self.note(error);
                     self.find_way()?;
                 }
                 Err(error) => return Err(error),
             }
         }
-        let name = &self.set.0.view.record.name;
+        let name = &self.set.opened.view.record.name;
         let wrong = || {
             damaged(format_args!(
                 "{} rows of {name:?} have come, which are not the {} that it has",

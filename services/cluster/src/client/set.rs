@@ -26,7 +26,10 @@ const CLOSING_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Rows on a cluster, which no longer change. Clones are the same set.
 #[derive(Clone)]
-pub struct Set(pub(super) Arc<Opened>);
+pub struct Set {
+    pub(super) opened: Arc<Opened>,
+    pub(super) takes_any_order: bool,
+}
 
 pub(super) struct Opened {
     pub cluster: Cluster,
@@ -59,21 +62,26 @@ impl Cluster {
     pub(super) fn open_born(&self, name: &str, born: Option<Stamp>) -> Result<Set> {
         let line = self.manager()?;
         let mut talk = line.begin(&ToManager::Open(name.to_owned(), born), Limits::default())?;
-        let set = Set(Arc::new(Opened { cluster: self.clone(), view: talk.expect()?, line }));
-        talk.finish().map(|()| set)
+        let opened = Arc::new(Opened { cluster: self.clone(), view: talk.expect()?, line });
+        talk.finish().map(|()| Set { opened, takes_any_order: false })
     }
 }
 
 impl Set {
     /// Its size, its replicas and its health when it was opened.
     pub fn description(&self) -> &Description {
-        &self.0.view.description
+        &self.opened.view.description
     }
 
     /// Its columns. A set of bytes has one, of the type `LargeBinary`, with a row for each record.
     pub fn schema(&self) -> Result<SchemaRef> {
-        let whole = internal::decode_schema(&self.0.view.record.schema)?;
+        let whole = internal::decode_schema(&self.opened.view.record.schema)?;
         Ok(Arc::new(whole.project(&internal::visible(&whole)).map_err(unfit)?))
+    }
+
+    /// The same set, for a reader who needs no order, and so has to wait for no repair.
+    pub fn in_any_order(self) -> Self {
+        Self { takes_any_order: true, ..self }
     }
 
     /// Each row once, and in the order that it was written if the set was dispatched evenly.
@@ -87,7 +95,7 @@ impl Set {
     pub fn export(&self, out: impl Write, options: &ExportOptions) -> Result<()> {
         let mut batches = self.batches()?;
         let whole = std::iter::from_fn(|| batches.next_whole());
-        if self.0.view.record.is_table {
+        if self.opened.view.record.is_table {
             return internal::export(&*self.schema()?, whole, out, options);
         }
         let (mut out, unwritten) =
@@ -117,7 +125,7 @@ impl Set {
     /// It is one with that key if there is any, which [`Replica::description`] tells. Among equals it is one
     /// that lacks no partition, and then the one whose largest partition is smallest.
     pub fn best_replica(&self, column: &str) -> Replica {
-        let view = &self.0.view;
+        let view = &self.opened.view;
         let cost = |replica: &Replica| {
             let is_short = view.record.layouts[replica.index]
                 .partitions
@@ -140,7 +148,7 @@ impl Replica {
     }
 
     fn shard(&self, partition: usize) -> Result<&Shard> {
-        let partitions = &self.set.0.view.record.layouts[self.index].partitions;
+        let partitions = &self.set.opened.view.record.layouts[self.index].partitions;
         partitions
             .get(partition)
             .ok_or_else(|| invalid(format_args!("there are only {} partitions", partitions.len())))

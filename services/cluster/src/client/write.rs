@@ -1,5 +1,7 @@
 //! Making sets and replicas.
 
+use std::time::{Duration, Instant};
+
 use pagewell_rpc::Limits;
 use pagewell_sets::{Kind, internal};
 
@@ -7,9 +9,13 @@ use super::Cluster;
 use crate::description::Description;
 use crate::error::Result;
 use crate::ids::{ShardId, Tally};
+use crate::line::Talk;
 use crate::placement::Sent;
 use crate::protocol::{Content, Order, ToManager, Wish};
 use crate::rows::{self, Scatter};
+
+/// A load shows the manager this often that it is moving.
+const SIGN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What a new set will be like. By default its rows are dispatched evenly and keep their order, and it survives one loss.
 #[must_use]
@@ -92,18 +98,26 @@ impl<'a> NewSet<'a> {
         );
         let mut talk = self.cluster.manager()?.begin(&request, Limits::default())?;
         while let Some(order) = talk.receive()? {
-            talk.send(&self.send(&order, set))?;
+            let sent = self.send(&order, set, &mut talk);
+            talk.send(&Some(sent))?;
         }
         talk.finish()
     }
 
-    fn send(&mut self, order: &Order, set: &pagewell_sets::Set) -> Result<Sent> {
-        let credentials = &self.cluster.0.credentials;
-        let (mut scatter, mut done) = (
-            Scatter::new(order, &internal::node_of(set), credentials, Limits::default(), None)?,
-            0,
-        );
+    fn send(
+        &mut self,
+        order: &Order,
+        set: &pagewell_sets::Set,
+        manager: &mut Talk,
+    ) -> Result<Sent> {
+        let (node, credentials) = (internal::node_of(set), &self.cluster.0.credentials);
+        let mut scatter = Scatter::new(order, &node, credentials, Limits::default(), None)?;
+        let (mut done, mut last_sign) = (0, Instant::now());
         rows::number(set, |batch| {
+            if last_sign.elapsed() > SIGN_INTERVAL {
+                manager.send(&None::<Result<Sent>>)?;
+                last_sign = Instant::now();
+            }
             done += batch.num_rows() as u64;
             scatter.push(ShardId::default(), batch).map(|()| (self.progress)(done))
         })?;

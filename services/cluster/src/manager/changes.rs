@@ -8,7 +8,7 @@ use pagewell_sets::internal::{check_name, decode_schema, missing};
 
 use super::state::State;
 use super::{Guard, Manager};
-use crate::catalog::{Entry, Standing};
+use crate::catalog::Entry;
 use crate::description::Description;
 use crate::error::{ErrorKind, Result, damaged, disconnected, invalid};
 use crate::ids::Stamp;
@@ -108,6 +108,7 @@ impl Wish {
             page_bytes,
             layouts: vec![self.layout(content, state.workers()?)?],
             spares: Vec::new(),
+            retired: Vec::new(),
         };
         Ok(state.site().place(&record, &Unusable::new(), stamp))
     }
@@ -167,25 +168,21 @@ impl Manager {
         limits: &Limits,
         client: Option<&mut Call>,
     ) -> Result<Description> {
+        let running = self.register(&mut state, transfer)?;
         state.user_transfers += 1;
-        let (_turn, running) = (Turn(self, None), self.register(&mut state, transfer));
+        let _turn = Turn(self, None);
         drop(state);
         let record = running
             .conduct(limits, client)?
             .map_err(|_| damaged("fewer rows were sent than the set has"))?;
         let mut state = self.state();
+        if record.survives(&state.unusable(&record)).is_none() {
+            return Err(disconnected("a worker has gone down with rows that no other has"));
+        }
         let born = state.clock.tick();
         let record = Arc::new(Record { born, stamp: born, ..record });
         self.publish(state, Entry::Set(Arc::clone(&record)))?;
-        // A worker may have died between its commit and ours, with the only copy.
-        let state = self.state();
-        let is_at_risk =
-            state.is_current(&record) && record.survives(&state.unusable(&record)).is_none();
-        if is_at_risk {
-            Err(disconnected("a worker has gone down with rows that no other has"))
-        } else {
-            Ok(state.describe(&record))
-        }
+        Ok(self.state().describe(&record))
     }
 
     pub fn load(&self, wish: &Wish, content: &Content, call: &mut Call) -> Result<Description> {
@@ -259,57 +256,5 @@ impl Manager {
         let mut state = self.state();
         let stamp = state.named(&name).map(|_| state.clock.tick())?;
         self.publish(state, Entry::Removed { name, stamp })
-    }
-
-    /// It goes on if the caller leaves.
-    pub fn drain(&self, id: &str, limits: &Limits) -> Result<()> {
-        let mut state = self.state();
-        let member =
-            state.catalog.members().find(|member| member.card.id.to_string() == id).cloned();
-        let member = member.ok_or_else(|| {
-            invalid(format_args!("there is no worker {id:?}: `pagewell cluster status` lists them"))
-        })?;
-        let worker = member.card.id;
-        let others = state.site().workers.iter().filter(|&&other| other != worker).count();
-        let needs = |record: &Record| {
-            if record.losses == EVERYWHERE { 1 } else { record.spares[0].len() + 1 }
-        };
-        if let Some(record) = state
-            .catalog
-            .sets()
-            .find(|record| needs(record) > others && state.line(worker).is_some())
-        {
-            return Err(invalid(format_args!(
-                "{:?} needs {} workers, and {others} would be left: add one first, or have the set survive fewer losses",
-                record.name,
-                needs(record)
-            )));
-        }
-        if member.standing != Standing::Drained {
-            let entry = state.with_standing(&member, Standing::Draining);
-            self.record(&mut state, vec![entry])?;
-        }
-        drop(state);
-        let (state, ()) = self.wait_for(limits, |state| {
-            let member = state.catalog.member(worker).cloned().expect("members stay");
-            let mut held = state
-                .catalog
-                .sets()
-                .filter(|record| record.shards().any(|shard| shard.worker == worker));
-            let Some(setback) = held.find_map(|record| state.setback(record)).cloned() else {
-                return match member.standing {
-                    Standing::Draining => Ok(None),
-                    Standing::Drained | Standing::Replaced => Ok(Some(())),
-                    _ => Err(disconnected(
-                        "the drain has been called off, since a set could not be moved",
-                    )),
-                };
-            };
-            drop(held);
-            let entry = state.with_standing(&member, Standing::Active);
-            self.record(state, vec![entry]).and(Err(setback))
-        })?;
-        self.await_workers(state);
-        Ok(())
     }
 }

@@ -8,9 +8,9 @@ use serde::Serialize;
 
 use super::Manager;
 use super::state::State;
-use crate::error::{Result, cut, damaged, disconnected};
+use crate::error::{ErrorKind, Result, cut, damaged, disconnected, error};
 use crate::ids::WorkerId;
-use crate::line::{Talk, expect};
+use crate::line::{STALL, Talk, expect};
 use crate::placement::{Record, Sent, Shard, Shortfall, Transfer};
 use crate::protocol::{Addresses, ToWorker};
 
@@ -28,13 +28,27 @@ struct Order<'a> {
     addresses: &'a Addresses,
 }
 
+/// One that is stopped, as by Ctrl-Z, must not keep its turn. That is no reason to try again.
+fn await_client(client: &mut Call) -> Result<Sent> {
+    client.set_patience(2 * STALL);
+    loop {
+        if let Some(sent) = expect(client)
+            .map_err(|cause| error(ErrorKind::Io, format_args!("the load has stalled: {cause}")))?
+        {
+            return sent;
+        }
+    }
+}
+
 impl Manager {
     /// `state` has been locked since the transfer got its stamp.
-    pub fn register(&self, state: &mut State, transfer: Transfer) -> Running<'_> {
+    pub fn register(&self, state: &mut State, transfer: Transfer) -> Result<Running<'_>> {
+        // While the catalog cannot be written, shards could be neither committed nor swept.
+        state.catalog.store(&[])?;
         let (addresses, transfer) =
             (state.addresses(transfer.targets().map(|shard| shard.worker)), Arc::new(transfer));
         state.transfers.insert(transfer.stamp, Arc::clone(&transfer));
-        Running { manager: self, transfer, addresses }
+        Ok(Running { manager: self, transfer, addresses })
     }
 }
 
@@ -71,7 +85,7 @@ impl Running<'_> {
         let mut sent = Sent::default();
         if let Some(client) = client {
             client.send(&order).map_err(cut)?;
-            sent += expect::<Result<Sent>>(client)??;
+            sent += await_client(client)?;
         }
         for sender in self.begin_all(transfer.scans.iter(), &ToWorker::Send, &order, limits)? {
             sent += sender.finish()?;

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use pagewell_pager::config::Readable;
 use pagewell_pager::warn;
 use pagewell_rpc::Limits;
 
 use super::state::{State, Verdict};
 use super::{Guard, Manager};
 use crate::catalog::{Entry, Member, Standing};
-use crate::error::{ErrorKind, Result, disconnected};
-use crate::placement::{Record, Shortfall, Transfer};
+use crate::error::{Error, ErrorKind, Result, disconnected};
+use crate::ids::Stamp;
+use crate::placement::{Record, Shortfall, Site, Transfer, Unusable};
 
 /// A manager waits this long at most for the workers that it knows, before it serves sets.
 const START_PATIENCE: Duration = Duration::from_secs(5);
@@ -19,6 +21,8 @@ const SETTLING: Duration = Duration::from_secs(1);
 /// The pause after a failed repair doubles, up to the second.
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const MOST_BACKOFF: Duration = Duration::from_secs(60);
+/// It is so many times as long for a set that is lost through damage, which seldom passes.
+const LOST_BACKOFF_FACTOR: u32 = 60;
 
 impl State {
     fn can_serve(&self) -> bool {
@@ -26,7 +30,7 @@ impl State {
             self.expected().count(),
             self.expected().filter(|member| self.has_heard(member)).count(),
         );
-        match (self.was_empty, self.started.0.elapsed()) {
+        match (self.is_rebuilding, self.started.0.elapsed()) {
             (false, time) => heard == expected || time > START_PATIENCE,
             (true, time) if time > START_PATIENCE => heard > 0 && 2 * heard >= expected,
             (true, time) => heard > 0 && heard == expected && time > SETTLING,
@@ -37,6 +41,41 @@ impl State {
     fn is_in_grace(&self, member: &Member) -> bool {
         member.standing == Standing::Active
             && self.presences.get(&member.card.id).is_none_or(|presence| presence.grace.is_some())
+    }
+
+    /// The shards on workers that are up which are damaged or retired.
+    fn salvageable(&self, record: &Record) -> Unusable {
+        let unusable = self.unusable(record);
+        let doubtful =
+            record.shards().filter(|shard| unusable.contains(&shard.id)).chain(&record.retired);
+        doubtful.filter(|shard| self.line(shard.worker).is_some()).map(|shard| shard.id).collect()
+    }
+
+    /// Where `record` goes. Its copies come first: for them a shaky worker is left out, or a draining one kept.
+    fn place(&mut self, record: &Record, unusable: &Unusable, stamp: Stamp) -> Option<Record> {
+        let mut workers = self.site().workers.clone();
+        let steady = Vec::from_iter(
+            workers.iter().copied().filter(|worker| !self.presences[worker].is_shaky()),
+        );
+        if workers.len() < record.least_workers() {
+            workers = self
+                .expected()
+                .map(|member| member.card.id)
+                .filter(|&worker| self.line(worker).is_some())
+                .collect();
+        } else if !unusable.is_empty() && steady.len() >= record.least_workers() {
+            workers = steady;
+        }
+        if workers.is_empty() {
+            None
+        } else if workers == self.site().workers {
+            Some(self.site().place(record, unusable, stamp))
+        } else {
+            Some(
+                Site::new(workers, self.catalog.sets().map(|record| &**record))
+                    .place(record, unusable, stamp),
+            )
+        }
     }
 
     /// The sets that need a look, the most endangered last.
@@ -66,8 +105,7 @@ impl State {
 
 impl Manager {
     /// What changes with time alone.
-    pub fn review(&self, repair_after: Duration) {
-        let state = &mut *self.state();
+    pub fn review(&self, state: &mut State, repair_after: Duration) {
         let (epoch, members) = (state.epoch, Vec::from_iter(state.expected().cloned()));
         for member in &members {
             let is_over = state
@@ -81,9 +119,12 @@ impl Manager {
             (state.is_ready, state.epoch) = (true, state.epoch + 1);
         }
 
+        // One that has not been heard may know a set that this manager does not.
         let is_leaving = |member: &Member| {
             member.standing == Standing::Draining
-                || state.line(member.card.id).is_none() && !state.is_in_grace(member)
+                || state.has_heard(member)
+                    && state.line(member.card.id).is_none()
+                    && !state.is_in_grace(member)
         };
         let mut leaving: Vec<_> =
             members.into_iter().filter(|member| state.is_ready && is_leaving(member)).collect();
@@ -143,10 +184,11 @@ impl Manager {
         }
         let backoff =
             FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(failures)).min(MOST_BACKOFF);
-        let retry = error
-            .as_ref()
-            .filter(|error| error.kind() != ErrorKind::Lost)
-            .map(|_| Instant::now() + backoff);
+        let retry = match error.as_ref().map(Error::kind) {
+            Some(ErrorKind::Lost) if state.salvageable(record).is_empty() => None,
+            Some(ErrorKind::Lost) => Some(Instant::now() + backoff * LOST_BACKOFF_FACTOR),
+            kind => kind.map(|_| Instant::now() + backoff),
+        };
         let failures = if error.is_some() { failures + 1 } else { 0 };
         state
             .verdicts
@@ -155,13 +197,11 @@ impl Manager {
 
     fn mend(&self, mut state: Guard<'_>, from: &Arc<Record>) -> Result<()> {
         let (stamp, unusable, start) = (state.clock.tick(), state.unusable(from), Instant::now());
-        if state.site().workers.is_empty() {
-            return Err(match from.survives(&unusable) {
+        let to =
+            state.place(from, &unusable, stamp).ok_or_else(|| match from.survives(&unusable) {
                 None => state.loss(from, Shortfall(from.tally.rows)),
                 Some(_) => disconnected("no worker is up that could take it"),
-            });
-        }
-        let to = state.site().place(from, &unusable, stamp);
+            })?;
         if to == **from {
             return Ok(());
         }
@@ -172,10 +212,10 @@ impl Manager {
                 Err(shortfall)
             }
         };
-        let rows = outcome.or_else(|shortfall| self.salvage(from, shortfall))?;
+        let bytes = outcome.or_else(|shortfall| self.salvage(from, shortfall))?;
         let (verb, seconds) =
             (if unusable.is_empty() { "moved" } else { "repaired" }, start.elapsed().as_secs_f64());
-        warn(format_args!("{verb} {:?}: {rows} bytes written in {seconds:.3} s", from.name));
+        warn(format_args!("{verb} {:?}: {} written in {seconds:.3} s", from.name, Readable(bytes)));
         Ok(())
     }
 
@@ -183,19 +223,13 @@ impl Manager {
         let mut state = self.state();
         let (stamp, unusable, loss) =
             (state.clock.tick(), state.unusable(from), state.loss(from, shortfall));
-        let reachable =
-            Vec::from_iter(from.shards().filter(|shard| state.line(shard.worker).is_some()));
-        if state.site().workers.is_empty()
-            || !reachable.iter().any(|shard| unusable.contains(&shard.id))
-        {
+        let doubtful = state.salvageable(from);
+        let Some(to) = state.place(from, &unusable, stamp).filter(|_| !doubtful.is_empty()) else {
             return Err(loss);
-        }
-        let transfer = Transfer::salvage(
-            stamp,
-            reachable.into_iter(),
-            state.site().place(from, &unusable, stamp),
-            &unusable,
-        );
+        };
+        let reachable =
+            from.shards().chain(&from.retired).filter(|shard| state.line(shard.worker).is_some());
+        let transfer = Transfer::salvage(stamp, reachable, to, &doubtful);
         match self.change(state, from, transfer, &Limits::default()) {
             Ok(Ok(bytes)) => Ok(bytes),
             Err(error) if error.kind() != ErrorKind::Damaged => Err(error),
@@ -211,7 +245,7 @@ impl Manager {
         transfer: Transfer,
         limits: &Limits,
     ) -> Result<Result<u64, Shortfall>> {
-        let (stamp, running) = (transfer.stamp, self.register(&mut state, transfer));
+        let (stamp, running) = (transfer.stamp, self.register(&mut state, transfer)?);
         drop(state);
         let record = match running.conduct(limits, None)? {
             Ok(record) => record,

@@ -2,6 +2,7 @@
 
 mod changes;
 mod conduct;
+mod drain;
 mod health;
 mod mender;
 mod service;
@@ -22,7 +23,7 @@ use crate::catalog::{Catalog, Entry};
 use crate::error::{Result, cut, spawn};
 use crate::folder::Folder;
 use crate::gate::{Gate, Role, bind};
-use crate::home::Home;
+use crate::home::{Home, REBUILDING};
 use service::Session;
 use state::State;
 
@@ -59,7 +60,11 @@ impl ManagerSettings {
     pub fn run(self) -> Result<Infallible> {
         let credentials = self.folder.credentials_for(Role::Manager)?;
         let home = Home::claim(&self.data_dir, &self.folder, Role::Manager)?;
-        let state = Mutex::new(State::new(Catalog::open(&home.path)?));
+        let (catalog, mark) = (Catalog::open(&home.path)?, home.path.join(REBUILDING));
+        if catalog.members().next().is_none() {
+            home.mark(REBUILDING)?;
+        }
+        let state = Mutex::new(State::new(catalog, mark.exists()));
         let manager =
             Arc::new(Manager { credentials, gate: Arc::default(), state, news: Condvar::new() });
         manager.gate.revoke(manager.state().catalog.revoked());
@@ -89,7 +94,11 @@ impl ManagerSettings {
                 std::mem::forget(_server);
                 return Err(error);
             }
-            manager.review(self.repair_after);
+            let mut state = manager.state();
+            manager.review(&mut state, self.repair_after);
+            if state.is_rebuilding && state.is_ready && !state.catalog.is_unsure() {
+                state.is_rebuilding = std::fs::remove_file(&mark).is_err();
+            }
         }
     }
 }
@@ -121,16 +130,25 @@ impl Manager {
 
     /// Makes `entries` durable here, and then current. The workers get them next.
     fn record(&self, state: &mut State, entries: Vec<Entry>) -> Result<()> {
-        state.catalog.store(&entries)?;
+        state.catalog.store(&entries).map(|()| self.take(state, entries))
+    }
+
+    /// The same for what the workers know or tell again, which counts even if this disk is full.
+    fn note(&self, state: &mut State, entries: Vec<Entry>) {
+        let _ = state.catalog.store(&entries);
+        self.take(state, entries);
+    }
+
+    fn take(&self, state: &mut State, entries: Vec<Entry>) {
         if !entries.is_empty() {
             entries
                 .iter()
                 .for_each(|entry| state.clock.observe(entry.rank().0.max(entry.rank().1)));
+            state.epoch += u64::from(entries.iter().any(|entry| matches!(entry, Entry::Member(_))));
             state.catalog.take(entries);
             self.gate.revoke(state.catalog.revoked());
             self.poll_workers(state);
         }
-        Ok(())
     }
 
     fn poll_workers(&self, state: &mut State) {

@@ -127,7 +127,31 @@ impl Session {
                 "that is the key of this command, or of the manager: give it a new one first",
             ));
         }
-        self.manager.publish(self.manager.state(), Entry::Revoked(key))
+        let state = self.manager.state();
+        let has_key = |worker| {
+            state
+                .presences
+                .get(&worker)
+                .and_then(|presence| presence.tended.as_ref())
+                .is_some_and(|(_, own)| *own == key)
+        };
+        for record in state.catalog.sets() {
+            let cut_off = record
+                .shards()
+                .filter(|shard| has_key(shard.worker) && !shard.is_empty())
+                .map(|shard| shard.id);
+            let (before, after) = (
+                state.unusable(record),
+                state.unusable(record).into_iter().chain(cut_off).collect(),
+            );
+            if record.survives(&before).is_some() && record.survives(&after).is_none() {
+                return Err(invalid(format_args!(
+                    "the set {:?} would be lost with the workers that have this key: drain or stop them first",
+                    record.name
+                )));
+            }
+        }
+        self.manager.publish(state, Entry::Revoked(key))
     }
 }
 

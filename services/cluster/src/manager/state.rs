@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
+use pagewell_rpc::tls::Fingerprint;
+
 use crate::catalog::{Catalog, Entry, Member, Standing};
 use crate::error::Error;
 use crate::ids::{Clock, Stamp, WorkerId};
@@ -16,7 +18,7 @@ pub struct State {
     pub clock: Clock,
     pub started: (Instant, Stamp),
     /// Whether it started without a catalog, so that only the workers know what there is.
-    pub was_empty: bool,
+    pub is_rebuilding: bool,
     pub is_ready: bool,
     pub presences: BTreeMap<WorkerId, Presence>,
     /// Each worker is asked for a report when this grows.
@@ -36,8 +38,10 @@ pub struct State {
 pub struct Presence {
     /// It is there while the worker is up.
     pub line: Option<Line>,
-    /// Whom a tender is looking after.
-    pub tended: Option<Card>,
+    /// Whom a tender is looking after, and with which key that has joined.
+    pub tended: Option<(Card, Fingerprint)>,
+    /// When it has gone down, lately.
+    pub falls: Vec<Instant>,
     /// Why the last one has given up.
     pub trouble: Option<Error>,
     /// Since when it is down, while that is too short for a repair.
@@ -57,13 +61,12 @@ pub struct Verdict {
 }
 
 impl State {
-    pub fn new(catalog: Catalog) -> Self {
+    pub fn new(catalog: Catalog, is_rebuilding: bool) -> Self {
         let mut clock = Clock::default();
         catalog.since(0).for_each(|entry| clock.observe(entry.rank().0.max(entry.rank().1)));
-        let was_empty = catalog.members().next().is_none();
         Self {
             started: (Instant::now(), clock.tick()),
-            was_empty,
+            is_rebuilding,
             catalog,
             clock,
             is_ready: false,
@@ -83,6 +86,7 @@ impl State {
         self.presences.entry(worker).or_insert_with(|| Presence {
             line: None,
             tended: None,
+            falls: Vec::new(),
             trouble: None,
             grace: Some(Instant::now()),
             round: 0,
@@ -112,7 +116,6 @@ impl State {
     }
 
     pub fn with_standing(&mut self, member: &Member, standing: Standing) -> Entry {
-        self.epoch += 1;
         Entry::Member(Member { card: member.card.clone(), standing, stamp: self.clock.tick() })
     }
 

@@ -9,7 +9,7 @@ use pagewell_rpc::Limits;
 use pagewell_rpc::tls::Fingerprint;
 
 use super::Manager;
-use super::state::State;
+use super::state::{Presence, State};
 use crate::catalog::{Entry, Index, Member, Standing};
 use crate::error::{ErrorKind, Result, disconnected, error, spawn};
 use crate::ids::Stamp;
@@ -19,6 +19,17 @@ use crate::protocol::{Card, Report, ToWorker};
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// A worker that answers pings but not this, as with a disk that hangs, is down too.
 const SYNC_PATIENCE: Duration = Duration::from_secs(60);
+/// A worker that has gone down so often within this time is shaky.
+const SHAKY_FALLS: usize = 3;
+const FALL_MEMORY: Duration = Duration::from_secs(600);
+
+impl Presence {
+    /// Whether a transfer to it is likely to fail.
+    pub fn is_shaky(&self) -> bool {
+        self.report.is_full
+            || self.falls.iter().filter(|time| time.elapsed() < FALL_MEMORY).count() >= SHAKY_FALLS
+    }
+}
 
 impl State {
     /// What changes in the catalog when the worker with `card` has come.
@@ -54,7 +65,7 @@ impl Manager {
         let mut state = self.state();
         let presence = state.presence(card.id);
         match &presence.tended {
-            Some(tended) if *tended == card => return Ok(()),
+            Some((tended, _)) if *tended == card => return Ok(()),
             Some(_) => {
                 return Err(disconnected(
                     "another process has joined with this data folder, or with a copy of it",
@@ -64,7 +75,7 @@ impl Manager {
         }
         let (manager, own) = (Arc::clone(self), card.clone());
         spawn("tender", move || manager.tend(&own, key))?;
-        presence.tended = Some(card);
+        presence.tended = Some((card, key));
         let trouble = presence.trouble.take();
         trouble.map_or(Ok(()), |trouble| {
             Err(disconnected(format_args!("the manager says that {trouble}")))
@@ -80,6 +91,8 @@ impl Manager {
             Some(line) => {
                 line.close();
                 presence.grace = Some(Instant::now());
+                presence.falls.retain(|time| time.elapsed() < FALL_MEMORY);
+                presence.falls.push(Instant::now());
                 state.epoch += 1;
                 warn(format_args!("worker {} is down: {trouble}", card.id));
             }
@@ -98,7 +111,8 @@ impl Manager {
         let state = &mut *self.state();
         state.clock.observe(latest);
         let news = state.catalog.news(entries);
-        self.record(state, news).map(|()| index)
+        self.note(state, news);
+        Ok(index)
     }
 
     fn keep_in_touch(&self, card: &Card, key: Fingerprint) -> Result<Infallible> {
@@ -107,10 +121,7 @@ impl Manager {
         let index = self.greet(&line, card)?;
         let mut state = self.state();
         let welcome = state.welcome(card);
-        // It can serve what it has even if this disk is full.
-        if self.record(&mut state, welcome.clone()).is_err() {
-            state.catalog.take(welcome);
-        }
+        self.note(&mut state, welcome);
         let mut entries = state.catalog.ahead_of(&index);
         loop {
             if self.gate.is_revoked(key) {
@@ -134,6 +145,9 @@ impl Manager {
             state.epoch += u64::from(has_changed);
             if has_come {
                 warn(format_args!("worker {} is up at {:?}", card.id, card.address));
+                // It may have been given up for a moment ago.
+                let welcome = state.welcome(card);
+                self.note(&mut state, welcome);
             }
             let waited =
                 self.news.wait_timeout_while(state, HEARTBEAT, |state| state.round == round);

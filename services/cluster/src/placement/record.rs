@@ -34,6 +34,8 @@ pub struct Record {
     pub layouts: Vec<Layout>,
     /// For each partition of the first layout. Their workers differ from its own, and from each other.
     pub spares: Vec<Vec<Shard>>,
+    /// What it had on workers that are down. If one comes back when other copies have failed, that is salvaged.
+    pub retired: Vec<Shard>,
 }
 
 /// A replica.
@@ -91,6 +93,11 @@ impl Record {
     pub fn with_layout(&self, layout: Layout) -> Self {
         let layouts = self.layouts.iter().cloned().chain([layout]).collect();
         Self { layouts, spares: Vec::new(), ..self.clone() }
+    }
+
+    /// On fewer workers it would survive fewer losses than it does.
+    pub fn least_workers(&self) -> usize {
+        if self.losses == EVERYWHERE { 1 } else { self.spares[0].len() + 1 }
     }
 
     pub fn shards(&self) -> impl Iterator<Item = &Shard> {

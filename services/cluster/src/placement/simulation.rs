@@ -117,6 +117,7 @@ impl World {
             page_bytes: 0,
             layouts: vec![if is_even { even } else { keyed(0) }],
             spares: Vec::new(),
+            retired: Vec::new(),
         };
         let (site, none) = (self.site(), Unusable::new());
         let mut set =

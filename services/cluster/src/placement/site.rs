@@ -6,6 +6,9 @@ use super::record::{Layout, Record, Shard, Unusable};
 use super::spread::spread;
 use crate::ids::{ShardId, Stamp, WorkerId};
 
+/// A set forgets the older ones of its retired shards, since most of those workers never return.
+const MOST_RETIRED: usize = 1024;
+
 #[derive(Default, PartialEq, Eq)]
 pub struct Site {
     pub workers: Vec<WorkerId>,
@@ -100,6 +103,14 @@ impl Site {
             };
             new.spares.push(group[1..].iter().map(spare).collect());
         }
+        let newest_first =
+            old.shards().filter(|shard| unusable.contains(&shard.id)).chain(&old.retired);
+        let present = BTreeSet::from_iter(&self.workers);
+        new.retired = newest_first
+            .filter(|shard| !present.contains(&shard.worker))
+            .take(MOST_RETIRED)
+            .copied()
+            .collect();
         new
     }
 }

@@ -134,7 +134,7 @@ impl<'a> Scatter<'a> {
                     Entry::Vacant(entry) => {
                         let line =
                             Line::to_worker(*worker, &self.order.addresses, self.credentials)?;
-                        entry.insert(line.begin(
+                        entry.insert(line.stream(
                             &ToWorker::Deliver(self.order.transfer.stamp),
                             self.limits.clone(),
                         )?)

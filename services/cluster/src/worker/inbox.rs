@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use arrow_array::RecordBatch;
 use pagewell_rpc::{Call, lock};
@@ -12,7 +13,7 @@ use pagewell_sets::internal::{self, io_error};
 use pagewell_sets::table::{TableDraft, TableWriter};
 
 use super::Worker;
-use crate::error::{Error, Result, cut, damaged, disconnected, error};
+use crate::error::{Error, ErrorKind, Result, cut, damaged, disconnected, error};
 use crate::ids::{Stamp, Tally};
 use crate::placement::{Duty, Shard, Transfer};
 use crate::rows::{Seen, numbers, sort};
@@ -91,11 +92,17 @@ impl Worker {
         let (parcels, queue) = sync_channel(QUEUED_BATCHES);
         let inbox = &Arc::new(Inbox { parcels, failure: OnceLock::new() });
         let write = move || {
-            let named = |cause: Error| {
-                error(cause.kind(), format_args!("worker {}: {cause}", self.home.id))
-            };
-            self.write(transfer, &queue)
-                .map_err(|cause| inbox.failure.get_or_init(|| named(cause)).clone())
+            self.write(transfer, &queue).map_err(|cause| {
+                if matches!(cause.kind(), ErrorKind::NoRoom | ErrorKind::Io) {
+                    *lock(&self.refusal) = Some(Instant::now());
+                }
+                inbox
+                    .failure
+                    .get_or_init(|| {
+                        error(cause.kind(), format_args!("worker {}: {cause}", self.home.id))
+                    })
+                    .clone()
+            })
         };
         std::thread::scope(|scope| {
             let writer = std::thread::Builder::new()

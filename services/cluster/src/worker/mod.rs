@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pagewell_pager::warn;
 use pagewell_rpc::tls::Credentials;
@@ -32,6 +32,8 @@ use shelf::Shelf;
 
 /// How often it calls on the manager, and looks after its disk.
 const BEAT: Duration = Duration::from_millis(200);
+/// It writes to its disk this often, to know whether that hangs.
+const PROBE_INTERVAL: Duration = Duration::from_secs(10);
 /// All shards are read and checked this often.
 const SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -57,6 +59,10 @@ struct Worker {
     gate: Arc<Gate>,
     shelf: Mutex<Shelf>,
     inboxes: Mutex<BTreeMap<Stamp, Arc<Inbox>>>,
+    /// When its disk last refused a shard.
+    refusal: Mutex<Option<Instant>>,
+    /// Since when it has been waiting for its disk.
+    probe: Mutex<Option<Instant>>,
 }
 
 /// Calls on the manager for ever, since that may restart, or move.
@@ -124,6 +130,8 @@ impl WorkerSettings {
             gate: Arc::default(),
             shelf,
             inboxes: Mutex::default(),
+            refusal: Mutex::default(),
+            probe: Mutex::default(),
         });
         worker.gate.revoke(worker.shelf().catalog.revoked());
         let shared = Arc::clone(&worker);
@@ -143,6 +151,15 @@ impl WorkerSettings {
                 let _ = scrubber
                     .verify(&Limits::default())
                     .inspect_err(|error| warn(format_args!("{error}")));
+            }
+        })?;
+        let prober = Arc::clone(&worker);
+        spawn("probe", move || {
+            loop {
+                sleep(PROBE_INTERVAL);
+                *lock(&prober.probe) = Some(Instant::now());
+                let _ = disk::write(&prober.home.path.join("probe"), "probe");
+                *lock(&prober.probe) = None;
             }
         })?;
         worker.keep_house()
@@ -175,7 +192,7 @@ impl Worker {
                 ));
                 // Its last report is on its way.
                 sleep(BEAT);
-                return disk::write(&self.home.path.join(DRAINED), "");
+                return self.home.mark(DRAINED);
             }
             sleep(BEAT);
         }

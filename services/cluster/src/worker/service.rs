@@ -3,16 +3,21 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use pagewell_rpc::{Call, Service};
+use pagewell_rpc::{Call, Service, lock};
 use pagewell_sets::internal;
 
 use super::Worker;
 use crate::error::{Result, cut, damaged, disconnected};
 use crate::gate::Role;
+use crate::home::DRAINED;
 use crate::ids::{Stamp, WorkerId};
-use crate::line::expect;
+use crate::line::{STALL, expect};
 use crate::protocol::{Order, Reply, Report, Sweep, ToWorker, reply};
+
+/// For this long after its disk has refused a shard, repairs do without it.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(120);
 
 pub struct Session {
     worker: Arc<Worker>,
@@ -47,6 +52,9 @@ impl Session {
         let entries = std::iter::from_fn(|| call.receive_message().transpose())
             .collect::<Result<_, _>>()
             .map_err(cut)?;
+        if lock(&self.worker.probe).is_some_and(|since| since.elapsed() > STALL) {
+            return Err(disconnected("its disk hangs"));
+        }
         let stats = self.worker.home.check().and_then(|()| self.worker.node.stats())?;
         let mut shelf = self.worker.shelf();
         if shelf.generation != self.generation.load(Relaxed) {
@@ -54,8 +62,12 @@ impl Session {
         }
         shelf.sync(entries, sweep);
         self.worker.gate.revoke(shelf.catalog.revoked());
+        if shelf.is_drained() {
+            self.worker.home.mark(DRAINED)?;
+        }
         Ok(Report {
             faulty: shelf.faulty(),
+            is_full: lock(&self.worker.refusal).is_some_and(|time| time.elapsed() < REFUSAL_MEMORY),
             shards: shelf.held.len() as u64,
             stored_bytes: shelf.held.values().sum(),
             budget_bytes: stats.budget_bytes,
@@ -84,6 +96,9 @@ impl Service for Session {
         let worker = &self.worker;
         match (request, self.role) {
             (Deliver(transfer), _) => reply(self.deliver(transfer, call)?),
+            (Read(_), _) if !worker.shelf().is_synced => {
+                Err(disconnected("a worker has not heard from the manager yet"))
+            }
             (Read(shard), Role::User | Role::Owner) => reply(worker.read(shard, call)?),
             (Greet(id), Role::Manager) => reply(self.greet(id, call)?),
             (Sync(sweep), Role::Manager) => reply(self.sync(&sweep, call)?),

@@ -16,6 +16,8 @@ pub struct Shelf {
     pub held: BTreeMap<ShardId, u64>,
     /// What the catalog has here.
     pub placed: BTreeMap<ShardId, Shard>,
+    /// What it has done without, but still keeps.
+    retired: BTreeSet<ShardId>,
     pub damaged: BTreeSet<ShardId>,
     /// What it once had here.
     superseded: BTreeSet<ShardId>,
@@ -23,22 +25,36 @@ pub struct Shelf {
     pub doomed: Vec<ShardId>,
     /// It counts the manager's greetings. What comes late on an earlier connection is refused.
     pub generation: u64,
+    /// Whether it has heard what has changed while it was not running, such as the keys.
+    pub is_synced: bool,
 }
 
 impl Shelf {
     pub fn new(id: WorkerId, catalog: Catalog, held: BTreeMap<ShardId, u64>) -> Self {
-        let (placed, damaged, superseded, doomed) = Default::default();
-        let mut shelf =
-            Self { id, catalog, held, placed, damaged, superseded, doomed, generation: 0 };
+        let (placed, retired, damaged, superseded, doomed) = Default::default();
+        let mut shelf = Self {
+            id,
+            catalog,
+            held,
+            placed,
+            retired,
+            damaged,
+            superseded,
+            doomed,
+            generation: 0,
+            is_synced: false,
+        };
         shelf.place();
         shelf
     }
 
     fn place(&mut self) {
+        self.superseded.extend(self.placed.keys().chain(&self.retired));
         let own = self.catalog.sets().flat_map(|record| record.stored_on(self.id));
-        let before =
-            std::mem::replace(&mut self.placed, own.map(|shard| (shard.id, *shard)).collect());
-        self.superseded.extend(before.into_keys());
+        self.placed = own.map(|shard| (shard.id, *shard)).collect();
+        let retired = self.catalog.sets().flat_map(|record| &record.retired);
+        self.retired =
+            retired.filter(|shard| shard.worker == self.id).map(|shard| shard.id).collect();
         self.superseded.retain(|shard| !self.placed.contains_key(shard));
     }
 
@@ -56,7 +72,8 @@ impl Shelf {
             self.catalog.take(news);
             self.place();
         }
-        let kept = BTreeSet::from_iter(&sweep.kept);
+        self.is_synced = true;
+        let kept = BTreeSet::from_iter(sweep.kept.iter().chain(&self.retired));
         let orphans = self.held.keys().filter(|shard| {
             sweep.decided.contains(&shard.transfer) && !self.placed.contains_key(shard)
         });
@@ -83,7 +100,7 @@ impl Shelf {
 
     /// Readers that still have its shards open go on elsewhere.
     pub fn is_drained(&self) -> bool {
-        self.generation > 0
+        self.is_synced
             && self.placed.is_empty()
             && self.catalog.member(self.id).is_some_and(|own| own.standing == Standing::Drained)
     }

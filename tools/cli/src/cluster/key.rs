@@ -32,7 +32,7 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Have all nodes refuse a key from now on, and end its connections
+    /// Have the nodes refuse a key and end its connections: at once those that are up, and the others when they are back
     Revoke {
         /// The key
         name: String,

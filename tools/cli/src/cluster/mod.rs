@@ -186,7 +186,7 @@ fn verify(cluster: &Cluster, json: bool) -> Result<i32> {
         warn(format_args!(
             "{:?} is not repaired: {}",
             set.name,
-            set.trouble.as_deref().unwrap_or_default()
+            plain(set.trouble.as_deref().unwrap_or_default())
         ))
     });
     Ok((!sets.is_empty()).into())

@@ -40,7 +40,12 @@ impl<W: Write> Write for Terminal<W> {
     }
 }
 
-pub fn main(name: &str, is_for_spreadsheet: bool, node: NodeFlags) -> Result<()> {
+pub fn main(
+    name: &str,
+    is_for_spreadsheet: bool,
+    takes_any_order: bool,
+    node: NodeFlags,
+) -> Result<()> {
     let options = if is_for_spreadsheet {
         ExportOptions::new().spreadsheet_safe()
     } else {
@@ -52,6 +57,9 @@ pub fn main(name: &str, is_for_spreadsheet: bool, node: NodeFlags) -> Result<()>
     };
     let result = match node.place()? {
         Place::Node(node) => node.open(name)?.export(out, &options),
+        Place::Cluster(cluster) if takes_any_order => {
+            cluster.open(name)?.in_any_order().export(out, &options)
+        }
         Place::Cluster(cluster) => cluster.open(name)?.export(out, &options),
     };
     result.map_err(|error| match error.kind() {

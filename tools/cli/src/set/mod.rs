@@ -27,6 +27,9 @@ pub enum Command {
         /// Put ' before text that a spreadsheet would run as a formula, and before digits that it would change
         #[arg(long)]
         spreadsheet_safe: bool,
+        /// On a cluster, do not wait for a repair that only the order of the rows needs
+        #[arg(long)]
+        any_order: bool,
         #[command(flatten)]
         node: NodeFlags,
     },
@@ -133,7 +136,9 @@ impl NodeFlags {
 pub fn main(command: Command) -> Result<i32> {
     match command {
         Command::Load(arguments) => load::main(*arguments)?,
-        Command::Cat { name, spreadsheet_safe, node } => cat::main(&name, spreadsheet_safe, node)?,
+        Command::Cat { name, spreadsheet_safe, any_order, node } => {
+            cat::main(&name, spreadsheet_safe, any_order, node)?
+        }
         Command::List(report) => return show::list(report),
         Command::Describe { name, report } => show::describe(&name, report)?,
         Command::Replicate { name, node, partitioning } => {
