@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::Error;
-use crate::connection::{Connection, Side, State, WINDOW_BYTES, weight};
+use crate::connection::{Connection, SERVER_WINDOW_BYTES, Side, State, weight};
 use crate::frame::{self, Frame, Head, Kind, PART_BYTES};
 
 /// The longest item of a stream.
@@ -103,7 +103,9 @@ impl Call {
                 if slot.reply.is_some() {
                     return Some(Err(Error::Answered));
                 }
-                (slot.sent_bytes < WINDOW_BYTES).then(|| slot.sent_bytes += weight(part)).map(Ok)
+                (slot.sent_bytes < self.connection.side.windows().1)
+                    .then(|| slot.sent_bytes += weight(part))
+                    .map(Ok)
             })??;
             if item.is_empty() {
                 return self.put(Kind::Item, 0, part);
@@ -124,7 +126,7 @@ impl Call {
                 return item.is_empty().then_some(None).ok_or(Error::Garbled);
             };
             self.taken_bytes += weight(&body);
-            if self.taken_bytes >= WINDOW_BYTES / 4 {
+            if self.taken_bytes >= SERVER_WINDOW_BYTES / 4 {
                 let credit = std::mem::take(&mut self.taken_bytes);
                 self.connection.state().slot(self.number).received_bytes -= credit;
                 // What has come is still good. The failure shows when more is needed.

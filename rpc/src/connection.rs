@@ -12,8 +12,10 @@ use crate::{Error, lock};
 
 /// A further call on one connection waits its turn.
 pub const MOST_CALLS: usize = 256;
-/// A stream sends no further frame while this much has not been taken at the other end.
-pub const WINDOW_BYTES: usize = 4 << 20;
+/// A stream to a server sends no further frame while this much has not been taken there. A server has many.
+pub const SERVER_WINDOW_BYTES: usize = 4 << 20;
+/// The same for one to a caller. With less than the kernel's buffers hold, the sender would wait for credit.
+pub const CALLER_WINDOW_BYTES: usize = 16 << 20;
 /// A caller pings a peer that has been quiet for this share of the silence that it allows.
 const PING_DIVISOR: u32 = 8;
 /// A connection reads this much at once at first, and more while that is filled.
@@ -76,6 +78,16 @@ pub fn weight(body: &[u8]) -> usize {
     body.len() + 4 * HEAD_BYTES
 }
 
+impl Side {
+    /// That of what it receives, and that of what it sends.
+    pub fn windows(self) -> (usize, usize) {
+        match self {
+            Self::Calling => (CALLER_WINDOW_BYTES, SERVER_WINDOW_BYTES),
+            Self::Serving => (SERVER_WINDOW_BYTES, CALLER_WINDOW_BYTES),
+        }
+    }
+}
+
 impl State {
     pub fn slot(&mut self, call: u32) -> &mut Slot {
         self.calls.get_mut(&call).expect("it stays as long as its call")
@@ -104,7 +116,7 @@ impl State {
                 (slot.reply, slot.has_ended) = (Some(frame.body), true);
             }
             (Kind::Item | Kind::Part, _, Some(slot)) => {
-                if slot.received_bytes >= WINDOW_BYTES || slot.has_ended {
+                if slot.received_bytes >= side.windows().0 || slot.has_ended {
                     return Err(Error::Garbled);
                 }
                 slot.received_bytes += weight(&frame.body);

@@ -20,7 +20,7 @@ use std::io;
 pub use answer::Service;
 pub use call::{Call, Cancellation, Limits, MOST_ITEM_BYTES};
 pub use client::Client;
-pub use connection::{MOST_CALLS, WINDOW_BYTES};
+pub use connection::{CALLER_WINDOW_BYTES, MOST_CALLS, SERVER_WINDOW_BYTES};
 pub use frame::{MOST_FRAME_BYTES, decode, encode};
 pub use server::{MOST_CONNECTIONS, MOST_STRANGERS, Server};
 

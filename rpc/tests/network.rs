@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use pagewell_rpc::tls::{Authority, Credentials, Terms};
 use pagewell_rpc::{
-    Call, Cancellation, Client, Error, Limits, MOST_CALLS, MOST_STRANGERS, Server, Service,
-    WINDOW_BYTES,
+    CALLER_WINDOW_BYTES, Call, Cancellation, Client, Error, Limits, MOST_CALLS, MOST_STRANGERS,
+    SERVER_WINDOW_BYTES, Server, Service,
 };
 use serde::{Deserialize, Serialize};
 
@@ -149,7 +149,9 @@ fn items_of_any_length_arrive_whole_while_other_calls_go_on() {
             scope.spawn(move || {
                 let mut random = fastrand::Rng::with_seed(seed);
                 let mut call = client.begin(&Request::Echo, Limits::within(4 * PATIENCE)).unwrap();
-                for length in [0, 1, 70_000, WINDOW_BYTES, 2 * WINDOW_BYTES + seed as usize, 5] {
+                for length in
+                    [0, 1, 70_000, SERVER_WINDOW_BYTES, 2 * SERVER_WINDOW_BYTES + seed as usize, 5]
+                {
                     let mut item = vec![0; length];
                     random.fill(&mut item);
                     call.send(&item).unwrap();
@@ -168,9 +170,11 @@ fn a_stream_that_is_not_read_stops_its_sender_and_no_other_call() {
     let site = Site::new();
     let (client, poured) = (site.dial().unwrap(), || site.counts.poured_bytes.load(SeqCst));
     let mut call = client.begin(&Request::Pour(100_000), Limits::within(PATIENCE)).unwrap();
-    until(|| client.call(&Request::Double(1)) == Ok(2u64) && poured() >= WINDOW_BYTES - 100_000);
+    until(|| {
+        client.call(&Request::Double(1)) == Ok(2u64) && poured() >= CALLER_WINDOW_BYTES - 100_000
+    });
     (0..200).for_each(|_| assert_eq!(client.call(&Request::Double(1)), Ok(2u64)));
-    assert!(poured() <= WINDOW_BYTES + 100_000);
+    assert!(poured() <= CALLER_WINDOW_BYTES + 100_000);
     (0..100).for_each(|_| assert_eq!(call.receive().unwrap().unwrap().len(), 100_000));
     drop(call);
     until(|| {
@@ -258,7 +262,11 @@ fn each_end_needs_a_key_of_the_authority_for_its_role() {
 fn bad_frames_and_silence_end_only_their_own_connection() {
     let site = Site::new();
     let sleep = |call| frame(call, 0, 1, &[3]);
-    let flood = [sleep(1), frame(1, 2, WINDOW_BYTES, &vec![0; WINDOW_BYTES]), frame(1, 2, 0, &[])];
+    let flood = [
+        sleep(1),
+        frame(1, 2, SERVER_WINDOW_BYTES, &vec![0; SERVER_WINDOW_BYTES]),
+        frame(1, 2, 0, &[]),
+    ];
     let inputs = [
         frame(1, 0, 1 << 30, &[]),
         frame(1, 0, 100, &[0; 10]),
