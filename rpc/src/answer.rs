@@ -14,9 +14,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::Error;
-use crate::call::{Call, Limits};
+use crate::call::Call;
 use crate::connection::{Connection, Side};
 use crate::frame::{self, Frame, Head, Kind};
+use crate::limits::Limits;
 use crate::wire::Wire;
 
 /// A thread that has not been needed for this long ends.

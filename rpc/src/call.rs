@@ -1,9 +1,7 @@
 //! One call, at either end: a request, a stream of items in each direction, and a reply.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -11,22 +9,10 @@ use serde::de::DeserializeOwned;
 use crate::Error;
 use crate::connection::{Connection, SERVER_WINDOW_BYTES, Side, State, weight};
 use crate::frame::{self, Frame, Head, Kind, PART_BYTES};
+use crate::limits::Limits;
 
 /// The longest item of a stream.
 pub const MOST_ITEM_BYTES: usize = 1 << 30;
-
-/// Ends the calls that watch it, from any thread. Clones are the same.
-#[derive(Clone, Debug, Default)]
-pub struct Cancellation(Arc<AtomicBool>);
-
-/// When a call is given up.
-#[derive(Clone, Debug, Default)]
-pub struct Limits {
-    /// The server is told of it too.
-    pub deadline: Option<Instant>,
-    /// It is noticed within a twentieth of a second.
-    pub cancellation: Option<Cancellation>,
-}
 
 /// A call that is under way. If the caller drops it, it is cancelled.
 pub struct Call {
@@ -36,34 +22,6 @@ pub struct Call {
     /// What has been taken from the stream since the last credit.
     pub(crate) taken_bytes: usize,
     pub(crate) patience: Option<Duration>,
-}
-
-impl Cancellation {
-    /// It cannot be undone.
-    pub fn cancel(&self) {
-        self.0.store(true, Relaxed);
-    }
-
-    /// Whether that has been called.
-    pub fn is_cancelled(&self) -> bool {
-        self.0.load(Relaxed)
-    }
-}
-
-impl Limits {
-    /// A deadline so far from now.
-    pub fn within(time: Duration) -> Self {
-        Self { deadline: Some(Instant::now() + time), cancellation: None }
-    }
-
-    /// Fails once one of them is reached.
-    pub fn check(&self) -> Result<(), Error> {
-        if self.deadline.is_some_and(|time| Instant::now() > time) {
-            return Err(Error::Late);
-        }
-        let is_cancelled = self.cancellation.as_ref().is_some_and(Cancellation::is_cancelled);
-        if is_cancelled { Err(Error::Cancelled) } else { Ok(()) }
-    }
 }
 
 impl Call {

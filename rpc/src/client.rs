@@ -9,9 +9,10 @@ use rustix::net::Shutdown;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::call::{Call, Limits};
+use crate::call::Call;
 use crate::connection::{Connection, MOST_CALLS, Side, Slot};
 use crate::frame::{self, Head, Kind};
+use crate::limits::Limits;
 use crate::wire::Wire;
 use crate::{Error, hello, socket};
 

@@ -5,9 +5,10 @@ use std::io::IoSlice;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::call::Cancellation;
 use crate::frame::{Frame, HEAD_BYTES, Head, Kind, Parser};
-use crate::wire::{TICK, Wire};
+use crate::limits::Cancellation;
+use crate::outlet::TICK;
+use crate::wire::Wire;
 use crate::{Error, lock};
 
 /// A further call on one connection waits its turn.

@@ -5,10 +5,14 @@
 
 mod answer;
 mod call;
+#[cfg(feature = "tls")]
+mod cipher;
 mod client;
 mod connection;
 mod frame;
 mod hello;
+mod limits;
+mod outlet;
 mod server;
 mod socket;
 #[cfg(feature = "tls")]
@@ -18,10 +22,11 @@ mod wire;
 use std::io;
 
 pub use answer::Service;
-pub use call::{Call, Cancellation, Limits, MOST_ITEM_BYTES};
+pub use call::{Call, MOST_ITEM_BYTES};
 pub use client::Client;
 pub use connection::{CALLER_WINDOW_BYTES, MOST_CALLS, SERVER_WINDOW_BYTES};
 pub use frame::{MOST_FRAME_BYTES, decode, encode};
+pub use limits::{Cancellation, Limits};
 pub use server::{MOST_CONNECTIONS, MOST_STRANGERS, Server};
 
 /// Why a connection or a call has failed.

@@ -2,7 +2,6 @@
 //!
 //! Each end trusts one [`Authority`] and nothing else. That signs a key for a role.
 
-mod cipher;
 mod keys;
 
 use std::io::{self, IoSlice, Write};
@@ -15,11 +14,11 @@ use rustls::pki_types::CertificateDer;
 use rustls::{ClientConnection, ServerConnection};
 
 use crate::answer::{Service, answer};
+use crate::cipher::Cipher;
 use crate::hello::{self, Hello};
 use crate::server::Seat;
 use crate::wire::Wire;
 use crate::{Client, Error, Server};
-pub(crate) use cipher::Cipher;
 pub use keys::{Authority, Credentials, Fingerprint, Identity, name_of};
 
 /// How long a server waits for the rest of a frame.
@@ -86,7 +85,7 @@ fn say(wire: &Wire, bytes: &[u8]) -> Result<(), Error> {
 /// The hello, and `N` more bytes. The peer sends no more until it has had an answer.
 fn hear<const N: usize>(wire: &Wire, deadline: Instant) -> Result<(Hello, [u8; N]), Error> {
     let (mut heard, mut hello) = (Vec::new(), Hello::default());
-    wire.set_patience(crate::wire::TICK)?;
+    wire.set_patience(crate::outlet::TICK)?;
     // It may have come with the end of the handshake.
     wire.cipher
         .as_ref()

@@ -9,7 +9,7 @@ use std::time::Instant;
 use rustix::event::PollFlags;
 use rustls::pki_types::CertificateDer;
 
-use crate::wire::{Outlet, TICK, is_ready};
+use crate::outlet::{Outlet, TICK, is_ready};
 use crate::{Error, lock};
 
 /// The most that is encrypted before it is sent.
