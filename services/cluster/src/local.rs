@@ -185,7 +185,12 @@ impl<'a> Turn<'a> {
                             self.path("logs", "")
                         ))
                     };
-                    return Err(failure.or(status.err()).unwrap_or_else(late));
+                    return match status {
+                        Ok(status) if status.is_ready && !awaited.is_empty() => {
+                            Ok((status, Some(failure.unwrap_or_else(late))))
+                        }
+                        status => Err(failure.or(status.err()).unwrap_or_else(late)),
+                    };
                 }
                 Ok(status) if is_up(&status) => return Ok((status, failure)),
                 _ => sleep(POLL),

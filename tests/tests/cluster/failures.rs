@@ -256,3 +256,16 @@ fn a_full_disk_fails_a_load_and_holds_up_no_repair() {
     small.signal(libc::SIGKILL);
     small.finish();
 }
+
+#[test]
+fn a_worker_that_keeps_going_down_is_not_waited_for() {
+    let local = Local::with("--workers 3 --repair-after 1000");
+    let text = local.load(5000, "");
+    for _ in 0..3 {
+        local.run("cluster start").said(0, "with 3 workers");
+        kill(local.workers()[0].pid);
+        until("the loss is noticed", || local.workers().len() == 2);
+    }
+    local.settle(2);
+    assert!(local.describe().survives == 1 && local.cat() == text);
+}

@@ -14,7 +14,7 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use twox_hash::XxHash3_64;
 
 use super::Entry;
-use crate::error::{Context, Error, Result, damaged};
+use crate::error::{Context, Error, Result, damaged, newer};
 
 const ENTRIES: TableDefinition<&str, &[u8]> = TableDefinition::new("entries");
 /// All entries are in memory anyway.
@@ -42,16 +42,16 @@ fn failure(path: &Path, cause: redb::Error) -> Error {
     }
 }
 
-fn read(database: &Database) -> Result<Vec<Entry>, redb::Error> {
+/// Nothing stands for an entry that is as it was written, but cannot be understood.
+fn read(database: &Database) -> Result<Vec<Option<Entry>>, redb::Error> {
     let table = match database.begin_read()?.open_table(ENTRIES) {
         Err(redb::TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
         table => table?,
     };
     let decode = |value: &[u8]| {
         let (checksum, text) = value.split_first_chunk()?;
-        serde_json::from_slice(text)
-            .ok()
-            .filter(|_| u64::from_le_bytes(*checksum) == XxHash3_64::oneshot(text))
+        (u64::from_le_bytes(*checksum) == XxHash3_64::oneshot(text))
+            .then(|| serde_json::from_slice(text).ok())
     };
     let wrong = || redb::Error::Corrupted("an entry does not match its checksum".to_owned());
     table.iter()?.map(|pair| decode(pair?.1.value()).ok_or_else(wrong)).collect()
@@ -95,6 +95,7 @@ impl CatalogFile {
             }
             loaded => loaded?,
         };
+        let entries = entries.into_iter().collect::<Option<_>>().ok_or_else(|| newer(&path))?;
         sync_folder(folder)?;
         Ok((Self { path, database: Some(database) }, entries))
     }
@@ -105,5 +106,27 @@ impl CatalogFile {
         let written = database.and_then(|database| write(&database, entries).map(|()| database));
         self.database = Some(written.map_err(|cause| failure(&self.path, cause))?);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_that_is_not_understood_is_no_damage() {
+        let (folder, text) = (tempfile::tempdir().unwrap(), br#"{"later": 1}"#);
+        let open_with = |checksum: u64| {
+            let database = connect(&folder.path().join("catalog.redb")).unwrap();
+            let (transaction, value) =
+                (database.begin_write().unwrap(), [&checksum.to_le_bytes()[..], text].concat());
+            transaction.open_table(ENTRIES).unwrap().insert("set/t", &value[..]).unwrap();
+            transaction.commit().unwrap();
+            drop(database);
+            let entries = CatalogFile::open(folder.path()).map(|(_, entries)| entries);
+            (entries.map_err(|error| error.kind()), folder.path().join("catalog.damaged").exists())
+        };
+        assert_eq!(open_with(XxHash3_64::oneshot(text)), (Err(crate::ErrorKind::Newer), false));
+        assert_eq!(open_with(0), (Ok(Vec::new()), true));
     }
 }

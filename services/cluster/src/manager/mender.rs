@@ -40,6 +40,7 @@ impl State {
     /// Whether the worker is down, but may be back in a moment.
     fn is_in_grace(&self, member: &Member) -> bool {
         member.standing == Standing::Active
+            && !self.shaky.contains(&member.card.id)
             && self.presences.get(&member.card.id).is_none_or(|presence| presence.grace.is_some())
     }
 
@@ -54,16 +55,21 @@ impl State {
     /// Where `record` goes. Its copies come first: for them a shaky worker is left out, or a draining one kept.
     fn place(&mut self, record: &Record, unusable: &Unusable, stamp: Stamp) -> Option<Record> {
         let mut workers = self.site().workers.clone();
-        let steady = Vec::from_iter(
-            workers.iter().copied().filter(|worker| !self.presences[worker].is_shaky()),
-        );
+        let steady =
+            Vec::from_iter(workers.iter().copied().filter(|worker| !self.shaky.contains(worker)));
+        let wanted = workers.len().min(record.losses.saturating_add(1) as usize);
         if workers.len() < record.least_workers() {
             workers = self
                 .expected()
                 .map(|member| member.card.id)
                 .filter(|&worker| self.line(worker).is_some())
                 .collect();
-        } else if !unusable.is_empty() && steady.len() >= record.least_workers() {
+        } else if (wanted..workers.len()).contains(&steady.len()) {
+            // A move that is only for balance can wait.
+            let is_placed = record.shards().all(|shard| workers.contains(&shard.worker));
+            if is_placed && unusable.is_empty() && record.least_workers() == wanted {
+                return Some(record.clone());
+            }
             workers = steady;
         }
         if workers.is_empty() {
@@ -115,6 +121,14 @@ impl Manager {
                 .is_some();
             state.epoch += u64::from(is_over);
         }
+        let shaky = state
+            .presences
+            .iter()
+            .filter(|(_, presence)| presence.is_shaky())
+            .map(|(&worker, _)| worker)
+            .collect();
+        state.epoch += u64::from(state.shaky != shaky);
+        state.shaky = shaky;
         if !state.is_ready && state.can_serve() {
             (state.is_ready, state.epoch) = (true, state.epoch + 1);
         }
@@ -173,10 +187,8 @@ impl Manager {
     }
 
     fn judge(&self, state: &mut State, record: &Record, epoch: u64, result: Result<()>) {
-        let earlier = state
-            .verdicts
-            .get(&record.born)
-            .filter(|verdict| (verdict.stamp, verdict.epoch) == (record.stamp, epoch));
+        let earlier =
+            state.verdicts.get(&record.born).filter(|verdict| verdict.stamp == record.stamp);
         let (failures, error) = (earlier.map_or(0, |verdict| verdict.failures), result.err());
         if let Some(error) = &error {
             warn(format_args!("{:?} is not repaired: {error}", record.name));
@@ -205,7 +217,18 @@ impl Manager {
         if to == **from {
             return Ok(());
         }
-        let outcome = match Transfer::change(stamp, from, to, &unusable) {
+        // A shaky worker that is left out does not send either, if the others have all rows.
+        let left_out = Vec::from_iter(
+            state.shaky.iter().filter(|&&worker| to.shards().all(|shard| shard.worker != worker)),
+        );
+        let avoided = left_out
+            .iter()
+            .flat_map(|&&worker| from.stored_on(worker))
+            .map(|shard| shard.id)
+            .chain(unusable.clone())
+            .collect();
+        let avoided = if from.survives(&avoided).is_some() { &avoided } else { &unusable };
+        let outcome = match Transfer::change(stamp, from, to, avoided) {
             Ok(transfer) => self.change(state, from, transfer, &Limits::default())?,
             Err(shortfall) => {
                 drop(state);

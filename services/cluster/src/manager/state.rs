@@ -21,6 +21,8 @@ pub struct State {
     pub is_rebuilding: bool,
     pub is_ready: bool,
     pub presences: BTreeMap<WorkerId, Presence>,
+    /// The workers that are full, or keep going down.
+    pub shaky: BTreeSet<WorkerId>,
     /// Each worker is asked for a report when this grows.
     pub round: u64,
     /// It grows whenever a set may have to change: a worker has come or gone, or a shard is faulty.
@@ -71,6 +73,7 @@ impl State {
             clock,
             is_ready: false,
             presences: BTreeMap::new(),
+            shaky: BTreeSet::new(),
             round: 1,
             epoch: 1,
             site: Default::default(),

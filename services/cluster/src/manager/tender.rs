@@ -120,8 +120,6 @@ impl Manager {
             Line::to_worker(card.id, &[(card.id, card.address.clone())].into(), &self.credentials)?;
         let index = self.greet(&line, card)?;
         let mut state = self.state();
-        let welcome = state.welcome(card);
-        self.note(&mut state, welcome);
         let mut entries = state.catalog.ahead_of(&index);
         loop {
             if self.gate.is_revoked(key) {
@@ -145,7 +143,6 @@ impl Manager {
             state.epoch += u64::from(has_changed);
             if has_come {
                 warn(format_args!("worker {} is up at {:?}", card.id, card.address));
-                // It may have been given up for a moment ago.
                 let welcome = state.welcome(card);
                 self.note(&mut state, welcome);
             }

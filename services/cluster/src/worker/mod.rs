@@ -154,14 +154,7 @@ impl WorkerSettings {
             }
         })?;
         let prober = Arc::clone(&worker);
-        spawn("probe", move || {
-            loop {
-                sleep(PROBE_INTERVAL);
-                *lock(&prober.probe) = Some(Instant::now());
-                let _ = disk::write(&prober.home.path.join("probe"), "probe");
-                *lock(&prober.probe) = None;
-            }
-        })?;
+        spawn("probe", move || prober.keep_probing())?;
         worker.keep_house()
     }
 }
@@ -169,6 +162,21 @@ impl WorkerSettings {
 impl Worker {
     fn shelf(&self) -> MutexGuard<'_, Shelf> {
         lock(&self.shelf)
+    }
+
+    fn keep_probing(&self) {
+        let stripes = std::env::var_os("PAGEWELL_DATA_DIR").unwrap_or_default();
+        let stripes =
+            std::env::split_paths(&stripes).filter(|folder| !folder.as_os_str().is_empty());
+        let folders = Vec::from_iter(stripes.chain([self.home.path.clone()]));
+        loop {
+            sleep(PROBE_INTERVAL);
+            *lock(&self.probe) = Some(Instant::now());
+            folders
+                .iter()
+                .for_each(|folder| drop(disk::write(&folder.join("pagewell-probe"), "probe")));
+            *lock(&self.probe) = None;
+        }
     }
 
     fn keep_house(&self) -> Result<()> {

@@ -17,7 +17,7 @@ use crate::line::{STALL, expect};
 use crate::protocol::{Order, Reply, Report, Sweep, ToWorker, reply};
 
 /// For this long after its disk has refused a shard, repairs do without it.
-const REFUSAL_MEMORY: Duration = Duration::from_secs(120);
+const REFUSAL_MEMORY: Duration = Duration::from_secs(600);
 
 pub struct Session {
     worker: Arc<Worker>,
