@@ -105,7 +105,7 @@ fn round(program: &Path, config: &Config, table: &Path, rows: u64) -> Result<[f6
         victim.stored_bytes as f64 / repairing,
         bytes / loading,
         bytes / (loading - parsing),
-        replicated.colliding_rows as f64,
+        replicated.colliding_copies as f64,
     ])
 }
 

@@ -51,6 +51,14 @@ impl fmt::Display for Fingerprint {
     }
 }
 
+impl Fingerprint {
+    /// The one that is displayed as `text`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let fingerprint = Self(u128::from_str_radix(text, 16).ok()?.to_be_bytes());
+        (fingerprint.to_string() == text).then_some(fingerprint)
+    }
+}
+
 fn host_of(role: &str) -> String {
     format!("{role}.pagewell.invalid")
 }

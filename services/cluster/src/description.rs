@@ -34,7 +34,8 @@ pub struct Description {
     /// How many it will, given enough workers. A broadcast set has no such limit.
     pub wanted_survives: Option<u32>,
     /// The further copies of rows that its replicas, if it has several, have put on too few workers.
-    pub colliding_rows: u64,
+    /// If it survives one loss, there is one for each such row.
+    pub colliding_copies: u64,
     /// The first is the one that it was written with.
     pub replicas: Vec<ReplicaDescription>,
 }
@@ -81,6 +82,8 @@ pub struct Status {
     pub sets: u64,
     /// Those of them that lack copies.
     pub degraded_sets: u64,
+    /// Those of them that lack rows.
+    pub lost_sets: u64,
     /// The loads, repairs and moves that are under way.
     pub transfers: u64,
 }

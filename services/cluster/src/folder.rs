@@ -11,6 +11,8 @@ use crate::disk;
 use crate::error::{Context, Error, Result, damaged, invalid};
 use crate::gate::Role;
 
+/// The address of a local manager that has no port yet.
+pub const UNANNOUNCED: &str = "127.0.0.1:0";
 const ADDRESSES: &str = "cluster.json";
 const AUTHORITY: &str = "authority.pem";
 const AUTHORITY_SECRET: &str = "authority.key";
@@ -152,7 +154,7 @@ impl Folder {
         let _turn = self.lock()?;
         if self.certificate_path(name)?.exists() {
             return Err(invalid(format_args!(
-                "there is a key {name:?} already: give another name"
+                "there is a key {name:?} already, and a revoked one keeps its name: give another"
             )));
         }
         make_folder(&to.0)?;

@@ -57,8 +57,11 @@ pub mod internal {
     pub use crate::worker::WorkerSettings;
     use crate::{Cluster, Result};
 
-    pub fn revoke(cluster: &Cluster, key: &Key) -> Result<()> {
-        cluster.ask(&ToManager::Revoke(key.fingerprint))
+    /// `key` is a name in `folder`, or a fingerprint.
+    pub fn revoke(folder: &Folder, key: &str) -> Result<()> {
+        let named = folder.key(key).map(|key| key.fingerprint);
+        let key = named.or_else(|error| Fingerprint::parse(key).ok_or(error))?;
+        Cluster::connect(folder.path())?.ask(&ToManager::Revoke(key))
     }
 
     pub fn revoked(cluster: &Cluster) -> Result<Vec<Fingerprint>> {

@@ -16,7 +16,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error, ErrorKind, Result, disconnected, invalid};
-use crate::folder::Folder;
+use crate::folder::{Folder, UNANNOUNCED};
 use crate::home::DRAINED;
 use crate::{Cluster, Status, disk};
 
@@ -138,9 +138,15 @@ impl<'a> Turn<'a> {
         let repair_after =
             settings.repair_after_seconds.map(|seconds| format!("--repair-after={seconds}"));
         let memory = format!("--memory={}", settings.memory.as_deref().unwrap_or(USUAL_BUDGET));
-        let manager =
-            Vec::from_iter([MANAGER, "--announce"].into_iter().chain(repair_after.as_deref()));
+        let listen = format!("--listen={}", self.folder.manager()?);
+        let manager = Vec::from_iter(
+            [MANAGER, "--announce", &listen].into_iter().chain(repair_after.as_deref()),
+        );
         let (worker, start) = (vec!["worker", "--listen=127.0.0.1:0", &memory], Instant::now());
+        // Another may have its old port, such as the manager of a copy of this folder. No worker must call there.
+        if self.lock(MANAGER)?.is_some() {
+            self.folder.announce(UNANNOUNCED)?;
+        }
         loop {
             // One that turns out to be drained is replaced.
             let numbers = self.workers(settings.workers.unwrap_or(1)).into_iter();
@@ -162,37 +168,41 @@ impl<'a> Turn<'a> {
                     (true, true) => return Err(self.last_words(&name)),
                     (true, false) => {}
                     (false, true) => failure = failure.or_else(|| Some(self.last_words(&name))),
-                    (false, false) => awaited.push(self.pid_of(&name)),
+                    (false, false) => awaited.push((self.pid_of(&name), name)),
                 }
             }
-            let is_up = |status: &Status| {
-                let alive = Vec::from_iter(
-                    status
-                        .workers
-                        .iter()
-                        .filter(|worker| worker.is_alive)
-                        .map(|worker| Some(worker.pid)),
-                );
-                status.is_ready && awaited.iter().all(|pid| alive.contains(pid))
+            let absent = |status: &Status| {
+                let is_alive = |pid| {
+                    status.workers.iter().any(|worker| worker.is_alive && Some(worker.pid) == pid)
+                };
+                awaited.iter().find(|(pid, _)| !is_alive(*pid))
             };
             let is_late = start.elapsed() > PATIENCE || awaited.is_empty();
             match Cluster::connect(self.folder.path()).and_then(|cluster| cluster.status()) {
                 Err(error) if error.kind() == ErrorKind::Damaged => return Err(error),
+                Ok(status)
+                    if status.is_ready
+                        && !awaited.is_empty()
+                        && (is_late || absent(&status).is_none()) =>
+                {
+                    let late = absent(&status).map(|(pid, name)| {
+                        disconnected(format_args!(
+                            "the {name} (process {}) has not joined: see {:?}",
+                            pid.unwrap_or(0),
+                            self.log(name)
+                        ))
+                    });
+                    return Ok((status, failure.or(late)));
+                }
                 status if is_late => {
                     let late = || {
                         disconnected(format_args!(
-                            "not all workers have come up: see {:?}",
+                            "too few workers have come up: see {:?}",
                             self.path("logs", "")
                         ))
                     };
-                    return match status {
-                        Ok(status) if status.is_ready && !awaited.is_empty() => {
-                            Ok((status, Some(failure.unwrap_or_else(late))))
-                        }
-                        status => Err(failure.or(status.err()).unwrap_or_else(late)),
-                    };
+                    return Err(failure.or(status.err()).unwrap_or_else(late));
                 }
-                Ok(status) if is_up(&status) => return Ok((status, failure)),
                 _ => sleep(POLL),
             }
         }
@@ -247,7 +257,7 @@ impl LocalSettings {
         };
         disk::write_json(&path, &settings)?;
         if !folder.holds_cluster() {
-            folder.init("127.0.0.1:0")?;
+            folder.init(UNANNOUNCED)?;
         }
         ["run", "logs"].into_iter().try_for_each(|kind| make_folder(&folder.path().join(kind)))?;
 

@@ -116,7 +116,7 @@ fn a_replica_leaves_about_a_quarter_colliding_on_four_workers_within_their_budge
     let text = local.load(1_000_000, "");
     local.run("set replicate t --partition-by customer").said(0, "survives the loss of 1 worker");
     let facts = local.run("set describe t --json").quietly().json();
-    let share = facts["colliding_rows"].as_f64().unwrap() / facts["rows"].as_f64().unwrap();
+    let share = facts["colliding_copies"].as_f64().unwrap() / facts["rows"].as_f64().unwrap();
     assert!(
         (0.24..0.26).contains(&share)
             && facts["survives"] == 1
@@ -140,6 +140,7 @@ fn a_replica_leaves_about_a_quarter_colliding_on_four_workers_within_their_budge
         );
         assert!(peak.unwrap() <= 32 * MIB + SLACK, "{peak:?}");
     }
+    local.run("set load t - --format bytes").said(0, "replaces had 2 replicas");
 }
 
 #[test]
@@ -152,7 +153,7 @@ fn workers_join_and_are_drained() {
             .run("set describe t")
             .quietly()
             .stdout
-            .contains("no loss of a worker, and of 1 once there are 2")
+            .contains("the loss of 0 workers (1 once the cluster has 2)")
     );
     local.run("cluster start --workers 3").said(0, "with 3 workers");
     let survives =
@@ -219,4 +220,21 @@ fn bench_measures_streams_calls_and_repairs() {
             "{outcome}"
         );
     }
+}
+
+#[test]
+fn a_copy_of_a_folder_starts_beside_the_original() {
+    let (local, copy) = (Local::start(2), Local(folder()));
+    let text = local.load(100, "");
+    local.run("cluster stop").quietly();
+    Job::new(Path::new("cp"))
+        .args(["-a"])
+        .args([local.path("c"), copy.path("c")])
+        .finish()
+        .quietly();
+    local.run("cluster start").said(0, "with 2 workers");
+    kill(local.workers()[0].pid);
+    copy.run("cluster start").said(0, "with 2 workers");
+    copy.run("set remove t").quietly();
+    assert!(local.workers().len() == 1 && local.cat() == text);
 }

@@ -55,6 +55,7 @@ fn too_few_copies_are_an_error_until_a_worker_is_back() {
     until("both are lost", || {
         local.connect().list().unwrap().iter().all(|set| set.health == Health::Lost)
     });
+    assert_eq!(local.connect().status().unwrap().lost_sets, 2);
     for arguments in ["set cat t", "set cat u", "set copy u v", "set replicate t --partition-by id"]
     {
         let ended = local.run(arguments).said(1, "of its 5500 rows");

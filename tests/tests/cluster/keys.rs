@@ -34,7 +34,13 @@ fn a_key_works_for_its_role_until_it_is_revoked() {
 
     let open = Cluster::connect(local.path("ann")).unwrap().open("t").unwrap();
     assert!(open.batches().unwrap().all(|batch| batch.is_ok()));
-    local.run("cluster key revoke ann").quietly();
+    local.run("cluster key add boss --to boss --role owner").quietly();
+    let keys = local.run("cluster key list --json").quietly().json();
+    local
+        .job("cluster key revoke --cluster boss")
+        .args(keys["keys"][0]["fingerprint"].as_str())
+        .finish()
+        .quietly();
     assert_eq!(open.export(Vec::new(), &Default::default()).unwrap_err().kind(), ErrorKind::Denied);
     local.run("set list --cluster ann").said(1, "revoked");
     assert_eq!(local.run("cluster key list --json").quietly().json()["keys"][0]["revoked"], true);

@@ -113,7 +113,7 @@ impl State {
             trouble: setback.map(Error::to_string),
             survives: record.survives(&unusable).unwrap_or(0),
             wanted_survives: (record.losses != EVERYWHERE).then_some(record.losses),
-            colliding_rows: colliding.map(|spare| spare.tally.rows).sum(),
+            colliding_copies: colliding.map(|spare| spare.tally.rows).sum(),
             replicas: record.layouts.iter().map(replica).collect(),
         }
     }
@@ -170,6 +170,13 @@ impl State {
                 .catalog
                 .sets()
                 .filter(|record| !self.unusable(record).is_empty())
+                .count() as u64,
+            lost_sets: self
+                .catalog
+                .sets()
+                .filter(|record| {
+                    self.setback(record).is_some_and(|error| error.kind() == ErrorKind::Lost)
+                })
                 .count() as u64,
             transfers: self.transfers.len() as u64,
         }

@@ -190,7 +190,10 @@ impl Manager {
         let earlier =
             state.verdicts.get(&record.born).filter(|verdict| verdict.stamp == record.stamp);
         let (failures, error) = (earlier.map_or(0, |verdict| verdict.failures), result.err());
-        if let Some(error) = &error {
+        // A worker that has come back meanwhile may have what was missing.
+        if let Some(error) =
+            error.as_ref().filter(|error| error.kind() != ErrorKind::Lost || state.epoch == epoch)
+        {
             warn(format_args!("{:?} is not repaired: {error}", record.name));
             self.news.notify_all();
         }

@@ -21,7 +21,7 @@ use pagewell_sets::internal::io_error;
 
 use crate::catalog::{Catalog, Entry};
 use crate::error::{Result, cut, spawn};
-use crate::folder::Folder;
+use crate::folder::{Folder, UNANNOUNCED};
 use crate::gate::{Gate, Role, bind};
 use crate::home::{Home, REBUILDING};
 use service::Session;
@@ -70,7 +70,7 @@ impl ManagerSettings {
         manager.gate.revoke(manager.state().catalog.revoked());
 
         let listener = match bind(&self.listen.map_or_else(|| self.folder.manager(), Ok)?) {
-            Err(_) if self.announces => bind("127.0.0.1:0")?,
+            Err(_) if self.announces => bind(UNANNOUNCED)?,
             listener => listener?,
         };
         let address =

@@ -124,7 +124,7 @@ impl Session {
             .any(|own| own.fingerprint == key)
         {
             return Err(invalid(
-                "that is the key of this command, or of the manager: give it a new one first",
+                "that is the key of this command, or of the manager: make another with `pagewell cluster key add --role`, and use that first",
             ));
         }
         let state = self.manager.state();

@@ -95,9 +95,10 @@ impl Record {
         Self { layouts, spares: Vec::new(), ..self.clone() }
     }
 
-    /// On fewer workers it would survive fewer losses than it does.
+    /// On fewer workers it would survive fewer losses than it does, or if it is broadcast, none.
     pub fn least_workers(&self) -> usize {
-        if self.losses == EVERYWHERE { 1 } else { self.spares[0].len() + 1 }
+        let spares = self.spares[0].len();
+        1 + if self.losses == EVERYWHERE { spares.min(1) } else { spares }
     }
 
     pub fn shards(&self) -> impl Iterator<Item = &Shard> {

@@ -20,7 +20,7 @@ use pagewell_sets::{Node, NodeBuilder};
 use crate::catalog::Catalog;
 use crate::disk;
 use crate::error::{ErrorKind, Result, invalid, spawn};
-use crate::folder::{Folder, check_address};
+use crate::folder::{Folder, UNANNOUNCED, check_address};
 use crate::gate::{Gate, Role, bind};
 use crate::home::{DRAINED, Home, SHARDS};
 use crate::ids::{ShardId, Stamp};
@@ -69,6 +69,9 @@ struct Worker {
 fn keep_joining(folder: &Folder, card: &Card, credentials: &Credentials) {
     let (mut line, mut last_words) = (None, None);
     loop {
+        while folder.manager().is_ok_and(|address| address == UNANNOUNCED) {
+            sleep(BEAT / 10);
+        }
         let known =
             line.take().map_or_else(|| Line::to_manager(&folder.manager()?, credentials), Ok);
         let answer = known.and_then(|known| {

@@ -24,7 +24,9 @@ impl Worker {
         }
         let mut shelf = self.shelf();
         if shelf.held.contains_key(&shard) && shelf.damaged.insert(shard) {
-            warn(format_args!("{cause}"));
+            warn(format_args!(
+                "a shard cannot be read, and the manager is told to repair it: {cause}"
+            ));
         }
         damaged(format_args!("worker {}: {cause}", self.home.id))
     }

@@ -34,7 +34,7 @@ pub enum Command {
     },
     /// Have the nodes refuse a key and end its connections: at once those that are up, and the others when they are back
     Revoke {
-        /// The key
+        /// Its name, in the folder that it was made from, or its fingerprint
         name: String,
         #[command(flatten)]
         cluster: ClusterFlag,
@@ -53,9 +53,7 @@ pub fn main(command: Command) -> Result<()> {
         Command::Add { name, to, role, cluster } => {
             Ok(cluster.folder()?.add_key(&name, role, &to)?)
         }
-        Command::Revoke { name, cluster } => {
-            Ok(revoke(&cluster.connect()?, &cluster.folder()?.key(&name)?)?)
-        }
+        Command::Revoke { name, cluster } => Ok(revoke(&cluster.folder()?, &name)?),
         Command::List { cluster, json } => {
             let (keys, revoked) = (cluster.folder()?.keys()?, revoked(&cluster.connect()?)?);
             let is_revoked = |key: &Key| revoked.contains(&key.fingerprint);

@@ -121,7 +121,7 @@ fn show(status: &Status, json: bool) -> Result<()> {
     let object = json!({
         "manager": {"pid": status.manager_pid, "ready": status.is_ready},
         "workers": status.workers.iter().map(object).collect::<Vec<_>>(),
-        "sets": status.sets, "degraded_sets": status.degraded_sets, "transfers": status.transfers,
+        "sets": status.sets, "degraded_sets": status.degraded_sets, "lost_sets": status.lost_sets, "transfers": status.transfers,
     });
     let row = |[id, state, address, pid, stored, memory, folder]: [&str; 7]| {
         format!("{id:<13} {state:<9} {address:<21} {pid:>7} {stored:>10} {memory:>10}  {folder}")
@@ -146,10 +146,12 @@ fn show(status: &Status, json: bool) -> Result<()> {
     };
     let summary = match status.is_ready {
         true => format!(
-            "{}, {} short of copies; {} under way",
+            "{}, {} short of copies, {} lost; {} under way; the manager is process {}",
             count(status.sets, "set"),
-            status.degraded_sets,
-            count(status.transfers, "transfer")
+            status.degraded_sets - status.lost_sets.min(status.degraded_sets),
+            status.lost_sets,
+            count(status.transfers, "transfer"),
+            status.manager_pid
         ),
         false => "The manager is waiting for workers".to_owned(),
     };
@@ -211,6 +213,8 @@ pub fn main(command: Command) -> Result<i32> {
             let alive = status.workers.iter().filter(|worker| worker.is_alive).count();
             let advice = if workers.is_some_and(|asked| asked < alive) {
                 ": take one away with `pagewell cluster drain`"
+            } else if workers.is_none() && alive < status.workers.len() {
+                ": --workers N starts new ones for those that are gone"
             } else {
                 ""
             };

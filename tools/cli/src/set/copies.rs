@@ -7,7 +7,7 @@ use pagewell_cluster::{Cluster, NewSet, Replication};
 use pagewell_pager::warn;
 use pagewell_sets::Set;
 
-use super::show::{Facts, announce_replicas};
+use super::show::{Facts, announce_replicas, predecessor};
 use super::{NodeFlags, Place};
 use crate::Result;
 use crate::report::Bar;
@@ -94,18 +94,18 @@ pub fn replicate(name: &str, partitioning: Partitioning, node: NodeFlags) -> Res
 }
 
 pub fn copy(source: &str, name: &str, spread: &Spread, node: NodeFlags) -> Result<()> {
-    let facts = match node.place()? {
+    let (facts, old) = match node.place()? {
         Place::Node(node) => {
             let source = node.open(source)?;
             spread.partitioning.check_against(&source)?;
             let _bar = Bar::new("Copying");
-            Facts::from(node.create(name).copy(&source)?.description())
+            (Facts::from(node.create(name).copy(&source)?.description()), None)
         }
         Place::Cluster(cluster) => {
-            let _bar = Bar::new("Copying");
-            Facts::from(&spread.create(&cluster, name).copy(source)?)
+            let (_bar, old) = (Bar::new("Copying"), predecessor(&cluster, name));
+            (Facts::from(&spread.create(&cluster, name).copy(source)?), old)
         }
     };
-    facts.announce("copied");
+    facts.announce("copied", old);
     Ok(())
 }

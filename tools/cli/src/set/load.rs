@@ -12,7 +12,7 @@ use pagewell_sets::{NewSet, Set};
 
 use super::NodeFlags;
 use super::copies::Spread;
-use super::show::Facts;
+use super::show::{Facts, predecessor};
 use crate::Result;
 use crate::report::Bar;
 
@@ -197,6 +197,7 @@ pub fn main(
         .into_iter()
         .fold(node.builder()?, |builder, folder| builder.data_dir(folder))
         .start()?;
+    let old = cluster.as_ref().and_then(|cluster| predecessor(cluster, &name));
     // A column's type is known only at the end of the file, so the rows wait in a temporary set.
     let facts = if let Some(cluster) = &cluster {
         pagewell_sets::internal::check_name(&name)?;
@@ -221,6 +222,6 @@ pub fn main(
         };
         Facts::from(set.description())
     };
-    facts.announce("loaded");
+    facts.announce("loaded", old);
     Ok(())
 }

@@ -67,14 +67,10 @@ fn health_of(set: &cluster::Description) -> &'static str {
 }
 
 fn survival_of(set: &cluster::Description) -> String {
-    let now = if set.survives == 0 {
-        "no loss of a worker".to_owned()
-    } else {
-        format!("the loss of {}", count(set.survives.into(), "worker"))
-    };
+    let now = format!("the loss of {}", count(set.survives.into(), "worker"));
     match set.wanted_survives.filter(|&wanted| wanted > set.survives) {
         Some(wanted) if set.health == Health::Whole => {
-            format!("{now}, and of {wanted} once there are {}", wanted + 1)
+            format!("{now} ({wanted} once the cluster has {})", wanted + 1)
         }
         _ => now,
     }
@@ -93,18 +89,29 @@ impl Facts {
         if self.durability == Durability::WriteBack { "write-back" } else { "write-through" }
     }
 
-    /// Says that it has been, for example, "loaded".
-    pub fn announce(&self, done: &str) {
+    /// Says that it has been, for example, "loaded", and if it has fewer copies than the `old` set had.
+    pub fn announce(&self, done: &str, old: Option<cluster::Description>) {
+        let has_less = |(new, old): &(&cluster::Description, cluster::Description)| {
+            old.replicas.len() > 1 || old.survives > new.survives
+        };
+        let change = self.copies.as_ref().zip(old).filter(has_less).map(|(_, old)| {
+            format!(
+                ". The set that it replaces had {} and survived {}: see `pagewell set replicate`",
+                count(old.replicas.len() as u64, "replica"),
+                old.survives
+            )
+        });
         let survival = self
             .copies
             .as_ref()
             .map(|set| format!(" and survives {}", survival_of(set)))
             .unwrap_or_default();
         warn(format_args!(
-            "{done} {} into {:?}, which takes {}{survival}",
+            "{done} {} into {:?}, which takes {}{survival}{}",
             self.amount(),
             self.name,
-            Readable(self.bytes)
+            Readable(self.bytes),
+            change.unwrap_or_default()
         ));
     }
 
@@ -127,7 +134,7 @@ impl Facts {
             object["trouble"] = set.trouble.clone().into();
             object["wanted_survives"] = set.wanted_survives.into();
             object["stored_bytes"] = set.stored_bytes.into();
-            object["colliding_rows"] = set.colliding_rows.into();
+            object["colliding_copies"] = set.colliding_copies.into();
             object["replicas"] = set.replicas.iter().map(replica).collect();
         }
         object
@@ -170,22 +177,24 @@ impl Facts {
             }
         }));
         if set.replicas.len() > 1 {
-            lines.push(format!(
-                "colliding   {}, kept elsewhere as well",
-                count(set.colliding_rows, "row")
-            ));
+            lines.push(format!("colliding   {} further copies of rows", set.colliding_copies));
         }
         lines
     }
+}
+
+/// The set that a load or a copy is about to replace.
+pub fn predecessor(cluster: &cluster::Cluster, name: &str) -> Option<cluster::Description> {
+    cluster.open(name).ok().map(|set| set.description().clone())
 }
 
 /// Says what `replicate` has left.
 pub fn announce_replicas(set: &cluster::Description) {
     let replicas = count(set.replicas.len() as u64, "replica");
     warn(format_args!(
-        "{:?} has {replicas} and {}, and survives {}",
+        "{:?} has {replicas} and {} further copies of colliding rows, and survives {}",
         set.name,
-        count(set.colliding_rows, "colliding row"),
+        set.colliding_copies,
         survival_of(set)
     ));
 }
