@@ -66,7 +66,7 @@ fn a_key_works_for_its_role_until_it_is_revoked() {
 }
 
 #[test]
-fn peers_without_a_key_hold_up_nobody() {
+fn peers_without_a_key_and_a_key_with_many_connections_hold_up_nobody() {
     let local = Local::start(1);
     let (text, address) = (local.load(1000, ""), local.workers().remove(0).address);
     let mut peers: Vec<_> = (0..400).map(|_| TcpStream::connect(&address).unwrap()).collect();
@@ -79,11 +79,8 @@ fn peers_without_a_key_hold_up_nobody() {
             |bytes| bytes < 100
         ));
     }
-}
 
-#[test]
-fn one_key_cannot_take_all_connections() {
-    let local = Local::start(1);
+    // This comes after the other, since a test may have only 1,024 descriptors.
     local.run("cluster key add ann --to ann").quietly();
     let held: Vec<_> = (0..600).map_while(|_| Cluster::connect(local.path("ann")).ok()).collect();
     assert_eq!(held.len(), 512);

@@ -178,6 +178,10 @@ impl Manager {
                     .is_some_and(|verdict| verdict.retry.is_none_or(|time| Instant::now() < time));
                 if !is_settled && state.is_current(&record) && state.busy.insert(record.born) {
                     let result = self.mend(state, &record);
+                    if result.is_err() {
+                        // They may have found out why.
+                        self.await_workers(self.state());
+                    }
                     state = self.state();
                     state.busy.remove(&record.born);
                     self.judge(&mut state, &record, epoch, result);
@@ -187,9 +191,18 @@ impl Manager {
     }
 
     fn judge(&self, state: &mut State, record: &Record, epoch: u64, result: Result<()>) {
-        let earlier =
-            state.verdicts.get(&record.born).filter(|verdict| verdict.stamp == record.stamp);
-        let (failures, error) = (earlier.map_or(0, |verdict| verdict.failures), result.err());
+        let (error, unusable) = (result.err(), state.unusable(record).len());
+        let is_lost = |error: &Option<Error>| {
+            error.as_ref().is_some_and(|error| error.kind() == ErrorKind::Lost)
+        };
+        // One that has found more damage is a step ahead.
+        let earlier = state.verdicts.get(&record.born).filter(|verdict| {
+            verdict.stamp == record.stamp
+                && verdict.unusable >= unusable
+                && is_lost(&verdict.error) == is_lost(&error)
+        });
+        let (failures, unusable) =
+            earlier.map_or((0, unusable), |verdict| (verdict.failures, verdict.unusable));
         // A worker that has come back meanwhile may have what was missing.
         if let Some(error) =
             error.as_ref().filter(|error| error.kind() != ErrorKind::Lost || state.epoch == epoch)
@@ -205,9 +218,10 @@ impl Manager {
             kind => kind.map(|_| Instant::now() + backoff),
         };
         let failures = if error.is_some() { failures + 1 } else { 0 };
-        state
-            .verdicts
-            .insert(record.born, Verdict { stamp: record.stamp, epoch, failures, error, retry });
+        state.verdicts.insert(
+            record.born,
+            Verdict { stamp: record.stamp, epoch, failures, unusable, error, retry },
+        );
     }
 
     fn mend(&self, mut state: Guard<'_>, from: &Arc<Record>) -> Result<()> {

@@ -57,7 +57,9 @@ pub struct Presence {
 pub struct Verdict {
     pub stamp: Stamp,
     pub epoch: u64,
+    /// How many attempts in a row have failed in this way, with at most so many shards unusable.
     pub failures: u32,
+    pub unusable: usize,
     pub error: Option<Error>,
     pub retry: Option<Instant>,
 }

@@ -88,16 +88,23 @@ impl Worker {
             limits.clone(),
             Some((self.home.id, &take)),
         )?;
-        for shard in order.transfer.scans.iter().filter(|shard| shard.worker == self.home.id) {
+        let mut shards = order.transfer.scans.iter().filter(|shard| shard.worker == self.home.id);
+        let result = shards.try_for_each(|shard| {
             let push = |batch| scatter.push(shard.id, batch);
             match &order.transfer.duty {
                 Duty::Salvage(unusable) if unusable.contains(&shard.id) => {
-                    self.salvage(shard, push)?
+                    self.salvage(shard, push)
                 }
-                _ => self.scan(&self.node, shard, push)?,
+                _ => self.scan(&self.node, shard, push),
             }
+        });
+        // Damage seldom comes alone, and the next attempt should know of all.
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Damaged) {
+            shards.for_each(|shard| {
+                drop(self.scan(&self.node, shard, |_| limits.check().map_err(cut)))
+            });
         }
-        scatter.finish()
+        result.and_then(|()| scatter.finish())
     }
 
     /// Reads all its shards from the disk.
