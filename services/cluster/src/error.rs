@@ -1,11 +1,10 @@
 //! The errors that several parts give.
 
 use std::fmt::Display;
-use std::io;
 use std::path::Path;
 
-pub use pagewell_sets::internal::error;
 use pagewell_sets::internal::io_error;
+pub use pagewell_sets::internal::{Context, error};
 pub use pagewell_sets::{Error, ErrorKind, Result};
 
 pub fn invalid(message: impl Display) -> Error {
@@ -30,17 +29,6 @@ pub fn newer(path: &Path) -> Error {
         ErrorKind::Newer,
         format_args!("{path:?} was written by a later release: upgrade Pagewell"),
     )
-}
-
-pub trait Context<T> {
-    /// Says that `path` cannot be, for example, "read".
-    fn cannot_be(self, done: &str, path: &Path) -> Result<T>;
-}
-
-impl<T> Context<T> for io::Result<T> {
-    fn cannot_be(self, done: &str, path: &Path) -> Result<T> {
-        self.map_err(|cause| io_error(format_args!("{path:?} cannot be {done}"), cause))
-    }
 }
 
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {

@@ -84,7 +84,8 @@ impl fmt::Debug for Error {
 
 impl std::error::Error for Error {}
 
-pub(crate) trait Context<T> {
+/// Names the file that an error of the system is about.
+pub trait Context<T> {
     /// Says that `path` cannot be, for example, "read".
     fn cannot_be(self, done: &str, path: &Path) -> Result<T>;
 }

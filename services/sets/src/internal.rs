@@ -7,11 +7,15 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use arrow_buffer::Buffer;
 use arrow_ipc::reader::StreamDecoder;
-use arrow_schema::{Field, Schema, SchemaRef};
+use arrow_schema::{Field, SchemaRef};
 
 pub use crate::catalog::{check_name, make_folder, missing, random_id, sync_folder};
-use crate::files::ExportOptions;
+pub use crate::error::Context;
+pub use crate::files::export::{write_records, write_table};
 use crate::scan::Scan;
+pub use crate::table::columns::{
+    decode_schema, has_dictionary, visible, visible_columns, visible_schema,
+};
 use crate::table::{self, SPELLING_KEY, TableDraft};
 use crate::{Error, ErrorKind, NewSet, Node, Page, Result, Set};
 
@@ -41,11 +45,6 @@ pub fn hidden(field: Field) -> Field {
     field.with_metadata([(SPELLING_KEY.to_owned(), "nothing".to_owned())].into())
 }
 
-/// The indices of the columns that they do.
-pub fn visible(schema: &Schema) -> Vec<usize> {
-    table::visible(schema)
-}
-
 /// A table's schema with its hidden columns.
 pub fn whole_schema(set: &Set) -> Result<SchemaRef> {
     set.schema().and_then(|_| decode_schema(&set.schema))
@@ -73,10 +72,6 @@ pub fn encode(schema: &SchemaRef, batch: Option<RecordBatch>, bytes: &mut Vec<u8
     table::encode(schema, batch, bytes).map_err(table::unfit)
 }
 
-pub fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
-    table::decode_schema(bytes)
-}
-
 /// About what the values of `batch` take.
 pub fn bytes_of(batch: &RecordBatch) -> usize {
     table::estimate(batch)
@@ -87,14 +82,4 @@ pub fn decode(bytes: Vec<u8>) -> Result<RecordBatch> {
     let batch =
         StreamDecoder::new().decode(&mut Buffer::from_vec(bytes)).map_err(table::unreadable)?;
     batch.ok_or_else(|| Error::invalid("the record belongs to no table"))
-}
-
-/// Writes batches that have their hidden columns, as [`Set::export`] does. `schema` has only the others.
-pub fn export(
-    schema: &Schema,
-    batches: impl Iterator<Item = Result<RecordBatch>>,
-    out: impl io::Write,
-    options: &ExportOptions,
-) -> Result<()> {
-    crate::files::write_table(schema, batches, out, options)
 }

@@ -83,7 +83,7 @@ impl Cluster {
 
     /// Moves all data off the worker with this id, which then ends. It takes an owner's key.
     ///
-    /// It is refused if a set would survive fewer losses afterwards.
+    /// It is refused if a set would survive fewer losses afterwards, or a broadcast one none.
     pub fn drain(&self, worker: &str) -> Result<()> {
         self.ask(&ToManager::Drain(worker.to_owned()))
     }

@@ -14,7 +14,7 @@ use crate::ids::{Tally, WorkerId};
 use crate::line::{Line, Talk};
 use crate::placement::{Shard, Unusable};
 use crate::protocol::{ToWorker, View};
-use crate::rows::{Seen, numbers, unfit};
+use crate::rows::{Seen, numbers};
 
 /// While it waits, it asks the manager this often.
 const POLL: Duration = Duration::from_millis(100);
@@ -241,9 +241,6 @@ impl Iterator for Batches {
     type Item = Result<RecordBatch>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let shown = |batch: RecordBatch| {
-            batch.project(&internal::visible(batch.schema_ref())).map_err(unfit)
-        };
-        self.next_whole().map(|batch| batch.and_then(shown))
+        self.next_whole().map(|batch| batch.and_then(internal::visible_columns))
     }
 }

@@ -1,6 +1,6 @@
 //! An open set, and its replicas.
 
-use std::io::{BufWriter, Write};
+use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use arrow_array::cast::AsArray;
 use arrow_schema::SchemaRef;
 use pagewell_rpc::Limits;
 use pagewell_sets::files::ExportOptions;
-use pagewell_sets::internal::{self, io_error};
+use pagewell_sets::internal;
 
 use super::Cluster;
 use super::read::Batches;
@@ -19,7 +19,7 @@ use crate::ids::Stamp;
 use crate::line::Line;
 use crate::placement::Shard;
 use crate::protocol::{ToManager, View};
-use crate::rows::{self, unfit};
+use crate::rows;
 
 /// If the manager takes longer, it lets go of a set when the connection ends.
 const CLOSING_PATIENCE: Duration = Duration::from_secs(1);
@@ -75,8 +75,7 @@ impl Set {
 
     /// Its columns. A set of bytes has one, of the type `LargeBinary`, with a row for each record.
     pub fn schema(&self) -> Result<SchemaRef> {
-        let whole = internal::decode_schema(&self.opened.view.record.schema)?;
-        Ok(Arc::new(whole.project(&internal::visible(&whole)).map_err(unfit)?))
+        internal::visible_schema(&self.opened.view.record.schema)
     }
 
     /// The same set, for a reader who needs no order, and so has to wait for no repair.
@@ -96,23 +95,19 @@ impl Set {
         let mut batches = self.batches()?;
         let whole = std::iter::from_fn(|| batches.next_whole());
         if self.opened.view.record.is_table {
-            return internal::export(&*self.schema()?, whole, out, options);
+            return internal::write_table(&*self.schema()?, whole, out, options);
         }
-        let (mut out, unwritten) =
-            (BufWriter::new(out), |cause| io_error("the output cannot be written", cause));
-        for batch in whole {
-            let batch = batch?;
-            let records = batch
-                .column(0)
-                .as_binary_opt::<i64>()
-                .ok_or_else(|| invalid("the set holds no bytes"))?;
-            records
-                .iter()
-                .flatten()
-                .try_for_each(|record| out.write_all(record))
-                .map_err(unwritten)?;
-        }
-        out.flush().map_err(unwritten)
+        internal::write_records(out, |write| {
+            for batch in whole {
+                let batch = batch?;
+                let records = batch
+                    .column(0)
+                    .as_binary_opt::<i64>()
+                    .ok_or_else(|| invalid("the set holds no bytes"))?;
+                records.iter().flatten().try_for_each(&mut *write)?;
+            }
+            Ok(())
+        })
     }
 
     /// The first is the one that it was written with.

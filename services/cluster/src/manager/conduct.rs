@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use pagewell_rpc::{Call, Limits};
-use serde::Serialize;
 
 use super::Manager;
 use super::state::State;
@@ -12,20 +11,12 @@ use crate::error::{ErrorKind, Result, cut, damaged, disconnected, error};
 use crate::ids::WorkerId;
 use crate::line::{STALL, Talk, expect};
 use crate::placement::{Record, Sent, Shard, Shortfall, Transfer};
-use crate::protocol::{Addresses, ToWorker};
+use crate::protocol::{Order, ToWorker};
 
 /// A transfer that the manager knows of. Its shards are not swept until this is dropped, which takes the lock.
 pub struct Running<'a> {
     manager: &'a Manager,
-    transfer: Arc<Transfer>,
-    addresses: Addresses,
-}
-
-/// A [`crate::protocol::Order`].
-#[derive(Serialize)]
-struct Order<'a> {
-    transfer: &'a Transfer,
-    addresses: &'a Addresses,
+    order: Arc<Order>,
 }
 
 /// One that is stopped, as by Ctrl-Z, must not keep its turn. That is no reason to try again.
@@ -45,10 +36,10 @@ impl Manager {
     pub fn register(&self, state: &mut State, transfer: Transfer) -> Result<Running<'_>> {
         // While the catalog cannot be written, shards could be neither committed nor swept.
         state.catalog.store(&[])?;
-        let (addresses, transfer) =
-            (state.addresses(transfer.targets().map(|shard| shard.worker)), Arc::new(transfer));
-        state.transfers.insert(transfer.stamp, Arc::clone(&transfer));
-        Ok(Running { manager: self, transfer, addresses })
+        let addresses = state.addresses(transfer.targets().map(|shard| shard.worker));
+        let order = Arc::new(Order { transfer, addresses });
+        state.transfers.insert(order.transfer.stamp, Arc::clone(&order));
+        Ok(Running { manager: self, order })
     }
 }
 
@@ -76,8 +67,8 @@ impl Running<'_> {
         limits: &Limits,
         client: Option<&mut Call>,
     ) -> Result<Result<Record, Shortfall>> {
-        let transfer = &*self.transfer;
-        let order = pagewell_rpc::encode(&Order { transfer, addresses: &self.addresses });
+        let transfer = &self.order.transfer;
+        let order = pagewell_rpc::encode(&self.order);
         let mut receivers =
             self.begin_all(transfer.targets(), &ToWorker::Receive, &order, limits)?;
         receivers.iter_mut().try_for_each(Talk::expect::<()>)?;
@@ -109,6 +100,6 @@ impl Running<'_> {
 
 impl Drop for Running<'_> {
     fn drop(&mut self) {
-        self.manager.state().transfers.remove(&self.transfer.stamp);
+        self.manager.state().transfers.remove(&self.order.transfer.stamp);
     }
 }

@@ -84,6 +84,11 @@ impl State {
         }
     }
 
+    fn needs_look(&self, record: &Record) -> bool {
+        self.verdict(record)
+            .is_none_or(|verdict| verdict.retry.is_some_and(|time| Instant::now() > time))
+    }
+
     /// The sets that need a look, the most endangered last.
     fn due(&mut self) -> Vec<Arc<Record>> {
         // A new site is a new epoch.
@@ -94,8 +99,7 @@ impl State {
             .map(|member| member.card.id)
             .collect();
         let is_due = |record: &&Arc<Record>| {
-            self.verdict(record)
-                .is_none_or(|verdict| verdict.retry.is_some_and(|time| Instant::now() > time))
+            self.needs_look(record)
                 && !self.busy.contains(&record.born)
                 && !record.shards().any(|shard| graced.contains(&shard.worker))
         };
@@ -173,10 +177,10 @@ impl Manager {
                 state = self.pause(state);
             }
             while let Some(record) = due.pop().filter(|_| state.epoch == epoch) {
-                let is_settled = state
-                    .verdict(&record)
-                    .is_some_and(|verdict| verdict.retry.is_none_or(|time| Instant::now() < time));
-                if !is_settled && state.is_current(&record) && state.busy.insert(record.born) {
+                if state.needs_look(&record)
+                    && state.is_current(&record)
+                    && state.busy.insert(record.born)
+                {
                     let result = self.mend(state, &record);
                     if result.is_err() {
                         // They may have found out why.

@@ -140,10 +140,8 @@ impl Session {
                 .shards()
                 .filter(|shard| has_key(shard.worker) && !shard.is_empty())
                 .map(|shard| shard.id);
-            let (before, after) = (
-                state.unusable(record),
-                state.unusable(record).into_iter().chain(cut_off).collect(),
-            );
+            let before = state.unusable(record);
+            let after = before.iter().copied().chain(cut_off).collect();
             if record.survives(&before).is_some() && record.survives(&after).is_none() {
                 return Err(invalid(format_args!(
                     "the set {:?} would be lost with the workers that have this key: drain or stop them first",

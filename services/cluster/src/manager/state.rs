@@ -10,8 +10,8 @@ use crate::catalog::{Catalog, Entry, Member, Standing};
 use crate::error::Error;
 use crate::ids::{Clock, Stamp, WorkerId};
 use crate::line::Line;
-use crate::placement::{Record, Site, Transfer};
-use crate::protocol::{Addresses, Card, Pin, Report, Sweep};
+use crate::placement::{Record, Shard, Site};
+use crate::protocol::{Addresses, Card, Order, Pin, Report, Sweep};
 
 pub struct State {
     pub catalog: Catalog,
@@ -29,7 +29,7 @@ pub struct State {
     pub epoch: u64,
     /// With the epoch and the count of the catalog's changes that it was made for.
     site: (Site, [u64; 2]),
-    pub transfers: BTreeMap<Stamp, Arc<Transfer>>,
+    pub transfers: BTreeMap<Stamp, Arc<Order>>,
     pub pins: BTreeMap<Pin, Arc<Record>>,
     /// The sets that are being changed, by when they were born.
     pub busy: BTreeSet<Stamp>,
@@ -42,10 +42,10 @@ pub struct Presence {
     pub line: Option<Line>,
     /// Whom a tender is looking after, and with which key that has joined.
     pub tended: Option<(Card, Fingerprint)>,
-    /// When it has gone down, lately.
-    pub falls: Vec<Instant>,
     /// Why the last one has given up.
     pub trouble: Option<Error>,
+    /// When it has gone down, lately.
+    pub falls: Vec<Instant>,
     /// Since when it is down, while that is too short for a repair.
     pub grace: Option<Instant>,
     /// The last that it has reported for, or zero.
@@ -144,31 +144,31 @@ impl State {
             .is_some_and(|now| (now.born, now.stamp) == (record.born, record.stamp))
     }
 
+    /// The shards that transfers write, keep or read.
+    fn moving(&self) -> impl Iterator<Item = &Shard> {
+        self.transfers
+            .values()
+            .flat_map(|order| order.transfer.to.shards().chain(&order.transfer.scans))
+    }
+
     /// The workers that a set or a transfer needs.
     pub fn needed_workers(&self) -> BTreeSet<WorkerId> {
-        let moving = self
-            .transfers
-            .values()
-            .flat_map(|transfer| transfer.to.shards().chain(&transfer.scans));
         self.catalog
             .sets()
             .flat_map(|record| record.shards())
-            .chain(moving)
+            .chain(self.moving())
             .map(|shard| shard.worker)
             .collect()
     }
 
     pub fn sweep_for(&mut self, worker: WorkerId) -> Sweep {
-        let moving = self
-            .transfers
-            .values()
-            .flat_map(|transfer| transfer.to.shards().chain(&transfer.scans));
         let read = self
             .pins
             .values()
             .filter(|record| !self.is_current(record))
             .flat_map(|record| record.shards());
-        let kept = moving
+        let kept = self
+            .moving()
             .chain(read)
             .filter(|shard| shard.worker == worker)
             .map(|shard| shard.id)

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
 use arrow_array::RecordBatch;
-use arrow_schema::DataType;
 use pagewell_rpc::Limits;
 use pagewell_rpc::tls::Credentials;
 use pagewell_sets::{Node, internal};
@@ -66,13 +65,8 @@ impl<'a> Scatter<'a> {
         for target in order.transfer.targets() {
             targets[target.id.index as usize] = (target.worker, Vec::new());
         }
-        // Batches with different dictionaries are not joined.
         let schema = internal::decode_schema(&order.transfer.to.schema)?;
-        let has_dictionary = schema
-            .flattened_fields()
-            .iter()
-            .any(|field| matches!(field.data_type(), DataType::Dictionary(..)));
-        let group_bytes = if has_dictionary {
+        let group_bytes = if internal::has_dictionary(&schema) {
             0
         } else {
             MOST_GROUP_BYTES.min(internal::budget_bytes(node) / GROUP_DIVISOR)

@@ -69,7 +69,7 @@ struct Worker {
 fn keep_joining(folder: &Folder, card: &Card, credentials: &Credentials) {
     let (mut line, mut last_words) = (None, None);
     loop {
-        while folder.manager().is_ok_and(|address| address == UNANNOUNCED) {
+        while line.is_none() && folder.manager().is_ok_and(|address| address == UNANNOUNCED) {
             sleep(BEAT / 10);
         }
         let known =

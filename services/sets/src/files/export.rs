@@ -122,7 +122,7 @@ fn write_rows(batch: &RecordBatch, out: &mut impl Write, options: &ExportOptions
 }
 
 /// The batches have their hidden columns, and `schema` has not.
-pub(crate) fn write_table(
+pub fn write_table(
     schema: &Schema,
     batches: impl Iterator<Item = Result<RecordBatch>>,
     out: impl Write,
@@ -151,6 +151,16 @@ pub(crate) fn write_table(
     out.flush().map_err(unwritten)
 }
 
+/// Writes the records that `visit` hands on, one after the other.
+pub fn write_records(
+    out: impl Write,
+    visit: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>,
+) -> Result<()> {
+    let mut out = BufWriter::with_capacity(BUFFER_BYTES, out);
+    visit(&mut |record| out.write_all(record).map_err(unwritten))?;
+    out.flush().map_err(unwritten)
+}
+
 impl Set {
     /// Writes a table as CSV with a header, and of any other set the records one after the other.
     pub fn export(&self, out: impl Write, options: &ExportOptions) -> Result<()> {
@@ -162,8 +172,6 @@ impl Set {
                 options,
             );
         }
-        let mut out = BufWriter::with_capacity(BUFFER_BYTES, out);
-        self.scan().for_each_record(|record| out.write_all(record).map_err(unwritten))?;
-        out.flush().map_err(unwritten)
+        write_records(out, |write| self.scan().for_each_record(write))
     }
 }

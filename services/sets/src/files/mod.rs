@@ -18,7 +18,7 @@
 
 mod arrow;
 mod csv;
-mod export;
+pub(crate) mod export;
 mod options;
 mod parquet;
 mod print;
@@ -32,7 +32,6 @@ use std::path::Path;
 use crate::error::{Context, Error, Result};
 use crate::set::{NewSet, Set};
 pub use export::ExportOptions;
-pub(crate) use export::write_table;
 pub use options::{DateOrder, DecimalMark, Format, LoadOptions, Progress};
 use source::{Content, Source};
 

@@ -17,6 +17,7 @@
 //! # Ok(()) }
 //! ```
 
+pub(crate) mod columns;
 mod compact;
 
 use std::sync::Arc;
@@ -24,17 +25,19 @@ use std::sync::Arc;
 pub use arrow_array;
 use arrow_array::{Array, ArrayRef, RecordBatch};
 use arrow_buffer::Buffer;
-use arrow_ipc::reader::{StreamDecoder, StreamReader};
+use arrow_ipc::reader::StreamDecoder;
 use arrow_ipc::writer::StreamWriter;
 pub use arrow_schema;
-use arrow_schema::{ArrowError, DataType, Schema, SchemaRef};
+use arrow_schema::{ArrowError, DataType, SchemaRef};
 use arrow_select::concat::concat_batches;
 
 use crate::description::Kind;
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, Result};
 use crate::scan::Page;
 use crate::set::{Draft, NewSet, Set};
 use crate::writer::Writer;
+pub(crate) use columns::{SPELLING_KEY, unreadable, visible};
+use columns::{decode_schema, has_dictionary, visible_columns, visible_schema};
 use compact::{can_be_cut, compact};
 
 /// A batch starts at a multiple of this in its page.
@@ -42,8 +45,6 @@ const ALIGN_BYTES: usize = 64;
 /// Batches are joined while they are below this share of a page, and a page is full when less is left.
 const SMALL_DIVISOR: usize = 16;
 const MOST_WAITING_BATCHES: usize = 1024;
-/// Marks a column that users do not see. Its value is the index of the column that it spells for the export, if any.
-pub(crate) const SPELLING_KEY: &str = "pagewell:spelling-of";
 
 /// A table that is being written. Nobody sees it before it is committed, and dropping it leaves nothing.
 pub struct TableDraft {
@@ -65,10 +66,6 @@ pub(crate) fn unfit(error: ArrowError) -> Error {
     Error::invalid(format_args!("a batch cannot be written: {error}"))
 }
 
-pub(crate) fn unreadable(error: ArrowError) -> Error {
-    Error::new(ErrorKind::Damaged, format_args!("a page holds no Arrow batch: {error}"))
-}
-
 /// Makes `bytes` an Arrow stream that needs nothing else to be read.
 pub(crate) fn encode(
     schema: &SchemaRef,
@@ -84,10 +81,6 @@ pub(crate) fn encode(
     stream.finish()
 }
 
-pub(crate) fn decode_schema(bytes: &[u8]) -> Result<SchemaRef> {
-    Ok(StreamReader::try_new(bytes, None).map_err(unreadable)?.schema())
-}
-
 pub(crate) fn estimate(batch: &RecordBatch) -> usize {
     let bytes = |column: &ArrayRef| match column.data_type() {
         DataType::Utf8View | DataType::BinaryView => column.get_array_memory_size(),
@@ -97,13 +90,6 @@ pub(crate) fn estimate(batch: &RecordBatch) -> usize {
             .unwrap_or_else(|_| column.get_array_memory_size()),
     };
     batch.columns().iter().map(bytes).sum()
-}
-
-/// The indices of the columns that users see.
-pub(crate) fn visible(schema: &Schema) -> Vec<usize> {
-    (0..schema.fields().len())
-        .filter(|&index| !schema.field(index).metadata().contains_key(SPELLING_KEY))
-        .collect()
 }
 
 impl NewSet {
@@ -193,14 +179,7 @@ impl TableWriter<'_> {
     fn flush(&mut self) -> Result<()> {
         self.waiting_bytes = 0;
         let waiting = std::mem::take(&mut self.waiting);
-        // Joined dictionaries may have more values than their keys can tell apart.
-        let has_dictionary = self
-            .table
-            .schema
-            .flattened_fields()
-            .iter()
-            .any(|field| matches!(field.data_type(), DataType::Dictionary(..)));
-        match (waiting.len() > 1 && !has_dictionary)
+        match (waiting.len() > 1 && !has_dictionary(&self.table.schema))
             .then(|| concat_batches(&self.table.schema, &waiting))
         {
             Some(Ok(joined)) => self.write(&joined),
@@ -249,8 +228,7 @@ impl Set {
         if self.description().kind != Kind::Table {
             return Err(Error::invalid("the set holds bytes, and no table"));
         }
-        let schema = decode_schema(&self.schema)?;
-        Ok(Arc::new(schema.project(&visible(&schema)).map_err(unreadable)?))
+        visible_schema(&self.schema)
     }
 
     /// A table's rows in order. For several threads, share a [scan](Set::scan) and use [`Page::into_batches`].
@@ -280,9 +258,7 @@ impl AsRef<[u8]> for Owner {
 impl Page {
     /// The batches in a page of a table. Nothing is copied, so the page stays pinned while any part of them lives.
     pub fn into_batches(self) -> Result<Vec<RecordBatch>> {
-        let shown =
-            |batch: RecordBatch| batch.project(&visible(batch.schema_ref())).map_err(unreadable);
-        self.into_whole_batches()?.into_iter().map(shown).collect()
+        self.into_whole_batches()?.into_iter().map(visible_columns).collect()
     }
 
     pub(crate) fn into_whole_batches(self) -> Result<Vec<RecordBatch>> {
