@@ -1,7 +1,7 @@
 //! The command line, while nothing fails.
 
 use super::*;
-use crate::product::harness::{MIB, SLACK, bench};
+use crate::product::harness::{MIB, bench};
 
 #[test]
 fn a_cluster_starts_reports_stops_and_keeps_all_in_its_folder() {
@@ -133,12 +133,11 @@ fn a_replica_leaves_about_a_quarter_colliding_on_four_workers_within_their_budge
     local.settle(3);
     assert!(local.cat() == text);
     for worker in local.workers() {
-        let peak = pagewell_tests::memory::figure(
-            Path::new(&format!("/proc/{}", worker.pid)),
-            "status",
-            "VmHWM:",
-        );
-        assert!(peak.unwrap() <= 32 * MIB + SLACK, "{peak:?}");
+        let process = format!("/proc/{}", worker.pid);
+        let [peak, program] = ["VmHWM:", "RssFile:"]
+            .map(|key| pagewell_tests::memory::figure(Path::new(&process), "status", key).unwrap());
+        // How much of its own code the kernel maps depends on the page cache, and only grows.
+        assert!(peak - program <= (32 + 14) * MIB, "{peak} with {program} of code");
     }
     local.run("set load t - --format bytes").said(0, "replaces had 2 replicas");
 }

@@ -4,6 +4,7 @@ mod inbox;
 mod scan;
 mod service;
 mod shelf;
+mod windows;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -29,6 +30,7 @@ use crate::protocol::{Card, ToManager};
 use inbox::Inbox;
 use service::Session;
 use shelf::Shelf;
+use windows::Windows;
 
 /// How often it calls on the manager, and looks after its disk.
 const BEAT: Duration = Duration::from_millis(200);
@@ -54,6 +56,7 @@ pub struct WorkerSettings {
 struct Worker {
     home: Home,
     node: Node,
+    windows: Windows,
     builder: NodeBuilder,
     credentials: Credentials,
     gate: Arc<Gate>,
@@ -127,6 +130,7 @@ impl WorkerSettings {
         };
         let worker = Arc::new(Worker {
             home,
+            windows: Windows::new(&node),
             node,
             builder,
             credentials,

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use pagewell_rpc::{Call, Service, lock};
+use pagewell_rpc::{Call, SERVER_WINDOW_BYTES, Service, lock};
 use pagewell_sets::internal;
 
 use super::Worker;
@@ -77,7 +77,8 @@ impl Session {
     }
 
     fn deliver(&self, transfer: Stamp, call: &mut Call) -> Result<()> {
-        let inbox = self.worker.inbox(transfer)?;
+        let (inbox, _room) =
+            (self.worker.inbox(transfer)?, self.worker.windows.open(SERVER_WINDOW_BYTES)?);
         while let Some(item) = call.receive().map_err(cut)? {
             let target =
                 *item.last_chunk().ok_or_else(|| damaged("rows have come without a target"))?;

@@ -52,6 +52,16 @@ pub struct Common {
     detach: bool,
 }
 
+/// With an arena for each thread, glibc would keep the freed buffers of every stream beside the budget.
+#[allow(unsafe_code)]
+fn share_one_arena() {
+    // SAFETY: it takes no pointer, and there is no other thread yet.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1)
+    };
+}
+
 pub fn main(command: Command) -> Result<i32> {
     let (Command::Manager { common, .. } | Command::Worker { common, .. }) = &command;
     let (folder, data_dir) = (common.cluster.folder()?, common.data_dir.clone());
@@ -61,6 +71,7 @@ pub fn main(command: Command) -> Result<i32> {
     // Each connection and each shard that is being written takes descriptors.
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    share_one_arena();
     match command {
         Command::Manager { listen, repair_after, announce, .. } => {
             match (ManagerSettings { folder, data_dir, listen, announces: announce, repair_after })
