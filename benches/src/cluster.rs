@@ -13,17 +13,32 @@ use pagewell_sets::files::LoadOptions;
 use pagewell_sets::table::arrow_array::cast::AsArray;
 use pagewell_sets::table::arrow_array::types::Int64Type;
 use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
 
 use crate::outcome::{Outcome, Unit};
 
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 const WORKERS: usize = 4;
 /// About what a row takes in a page.
 const ROW_BYTES: u64 = 100;
 const POLL: Duration = Duration::from_millis(5);
 
-struct Running(Folder);
+/// A local cluster, which goes with its folder when this is dropped.
+pub struct Running(Folder, TempDir);
+
+impl Running {
+    pub fn start(settings: LocalSettings, program: &Path, config: &Config) -> Result<Self> {
+        let scratch = tempfile::tempdir_in(&config.spill_dirs[0])?;
+        let running = Self(Folder::at(scratch.path())?, scratch);
+        settings.start(&running.0, program)?;
+        Ok(running)
+    }
+
+    pub fn path(&self) -> &Path {
+        self.1.path()
+    }
+}
 
 impl Drop for Running {
     fn drop(&mut self) {
@@ -43,15 +58,14 @@ fn write_table(path: &Path, rows: u64) -> io::Result<()> {
 
 /// The bytes a second of the repair, of the load and of its sending alone, and the colliding rows.
 fn round(program: &Path, config: &Config, table: &Path, rows: u64) -> Result<[f64; 4]> {
-    let (scratch, memory) =
-        (tempfile::tempdir_in(&config.spill_dirs[0])?, config.budget_bytes.to_string());
-    let running = Running(Folder::at(scratch.path())?);
+    let memory = config.budget_bytes.to_string();
     let settings = LocalSettings {
         workers: Some(WORKERS),
         memory: Some(memory.clone()),
         repair_after_seconds: Some(0.0),
+        ..LocalSettings::default()
     };
-    settings.start(&running.0, program)?;
+    let scratch = Running::start(settings, program, config)?;
     let cluster = Cluster::connect(scratch.path())?;
 
     let node =

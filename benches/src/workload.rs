@@ -61,6 +61,15 @@ pub enum Keys {
     Words,
 }
 
+/// What is done with jobs. [`Workload::ALL`] describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Recovering {
+    Write,
+    Pipeline,
+    Chain,
+}
+
 /// What is done with a node. [`Workload::ALL`] describes each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -95,6 +104,8 @@ pub enum Job {
     Calls,
     /// A local cluster that loses a worker.
     Repair,
+    /// Runs jobs on a cluster.
+    Recovering(Recovering),
     /// A worker with more data than the machine has memory. It runs only when it is named.
     BeyondRam,
 }
@@ -137,7 +148,7 @@ impl Workload {
     }
 
     /// Every workload.
-    pub const ALL: [Self; 41] = [
+    pub const ALL: [Self; 44] = [
         paging("scan", Access::Scan, "reads an array in order, against the disk's streaming rate"),
         paging("backward-scan", Access::BackwardScan, "reads it from its end, against the same"),
         paging(
@@ -273,6 +284,21 @@ impl Workload {
             name: "cluster-repair",
             job: Job::Repair,
             description: "one of four workers is wiped, against loading the set; and its colliding rows, against a quarter",
+        },
+        Self {
+            name: "job-write",
+            job: Job::Recovering(Recovering::Write),
+            description: "a job writes its output through the library, against memcpy and against a write to three workers",
+        },
+        Self {
+            name: "job-pipeline",
+            job: Job::Recovering(Recovering::Pipeline),
+            description: "60 short stages, against replicated writes and against no checkpoints; and the same with a lost worker",
+        },
+        Self {
+            name: "job-recovery",
+            job: Job::Recovering(Recovering::Chain),
+            description: "the end of a chain of 100 jobs is lost and read, against that of a chain of 10",
         },
         Self {
             name: "beyond-ram",

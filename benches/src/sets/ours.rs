@@ -94,7 +94,7 @@ fn count(node: &Node, keys: Keys, Sizes { rows, groups }: Sizes) -> Result<u64> 
     let mut all = 0;
     aggregation.finish()?.for_each(|key, count| {
         all += digest(key[0].into(), number(count));
-        Result::Ok(())
+        Ok::<_, pagewell_sets::Error>(())
     })?;
     Ok(all)
 }
@@ -182,7 +182,7 @@ fn k_means(points: &Set) -> Result<u64> {
                     counts[nearest] += 1;
                 }
             }
-            Result::Ok((sums, counts))
+            Ok::<_, pagewell_sets::Error>((sums, counts))
         })?;
         seen = 0;
         for cluster in 0..CLUSTERS {

@@ -58,6 +58,8 @@ pub struct Attributes {
     pub pinned: bool,
     /// Its page size: a miss brings in at least 2 to the power of this many pages.
     pub page_order: u8,
+    /// What it takes for each page to make it again from elsewhere, if it can be dropped unwritten.
+    pub remake_nanoseconds: Option<u32>,
 }
 
 impl Attributes {

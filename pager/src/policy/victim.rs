@@ -108,7 +108,21 @@ impl Policy {
             Durability::WriteThrough => 0.0,
             Durability::WriteBack => node.dirty.map_or(set.history.written_share, f64::from),
         };
-        written * self.costs.write.per_page(node.pages.into()) + reuses * self.read_cost(offer.run)
+        let spilling = written * self.costs.write.per_page(node.pages.into())
+            + reuses * self.read_cost(offer.run);
+        self.remake_cost(offer.run).map_or(spilling, |remaking| spilling.min(reuses * remaking))
+    }
+
+    /// Nothing is made again faster than it is read.
+    fn remake_cost(&self, run: RunId) -> Option<f64> {
+        let nanoseconds = self.attributes(self.set_of(run)).remake_nanoseconds?;
+        Some(f64::from(nanoseconds).max(self.read_cost(run)))
+    }
+
+    /// Whether making the victim `run` again takes less time than writing it and reading it back.
+    pub fn is_cheaper_to_remake(&self, run: RunId) -> bool {
+        let write = self.costs.write.per_page(self.nodes[run.index()].pages.into());
+        self.remake_cost(run).is_some_and(|remaking| remaking < write + self.read_cost(run))
     }
 
     /// A stream reads a run back in one transfer, and random access page by page.

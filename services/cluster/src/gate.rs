@@ -22,7 +22,7 @@ const MOST_KEY_CONNECTIONS: usize = 512;
 pub enum Role {
     /// Reads and changes sets.
     User,
-    /// Also drains workers and revokes keys.
+    /// Also runs jobs, drains workers and revokes keys.
     Owner,
     /// Holds shards.
     Worker,
@@ -57,7 +57,8 @@ impl Role {
         Self::ALL.into_iter().find(|role| identity.has_role(role.name()))
     }
 
-    pub(crate) fn refusal(self) -> Error {
+    /// The error for what it may not do.
+    pub fn refusal(self) -> Error {
         error(
             ErrorKind::Denied,
             format_args!("a key of the role {:?} may not do this", self.name()),

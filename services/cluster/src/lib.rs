@@ -21,21 +21,32 @@
 //! ```
 #![forbid(unsafe_code)]
 
-mod catalog;
 mod client;
 mod description;
 mod disk;
-mod error;
 mod folder;
 mod gate;
 mod home;
-mod ids;
-mod line;
 mod local;
-mod manager;
 mod placement;
-mod protocol;
 mod rows;
+
+// Parts of these are public only for `internal`.
+#[allow(missing_docs)]
+mod catalog;
+#[allow(missing_docs)]
+mod error;
+#[allow(missing_docs)]
+mod extension;
+#[allow(missing_docs)]
+mod ids;
+#[allow(missing_docs)]
+mod line;
+#[allow(missing_docs)]
+mod manager;
+#[allow(missing_docs)]
+mod protocol;
+#[allow(missing_docs)]
 mod worker;
 
 pub use client::{Batches, Cluster, NewSet, Replica, Replication, Set};
@@ -43,19 +54,63 @@ pub use description::{Description, Health, ReplicaDescription, Status, Verified,
 pub use pagewell_sets as sets;
 pub use pagewell_sets::{Error, ErrorKind, Result};
 
-/// What the program `pagewell` needs. It is no part of the public API, and changes without notice.
+/// What the program `pagewell` and the other services need. It is no part of the public API, and changes without notice.
 #[doc(hidden)]
 pub mod internal {
     use pagewell_rpc::tls::Fingerprint;
+    use pagewell_rpc::{Limits, encode};
+    use serde::Serialize;
 
+    pub use crate::catalog::{Note, Topic};
+    pub use crate::disk::{private, try_lock, write as write_file};
+    pub use crate::error::{cut, damaged, disconnected, invalid, newer, spawn};
+    pub use crate::extension::Extension;
     pub use crate::folder::{Folder, Key};
     pub use crate::gate::Role;
+    pub use crate::ids::{Clock, Stamp, WorkerId};
+    pub use crate::line::{Line, Talk, expect};
     pub use crate::local::{LocalSettings, stop};
-    pub use crate::manager::ManagerSettings;
-    use crate::protocol::ToManager;
+    pub use crate::manager::{Ledger, Loaded, ManagerSettings, Mark, News, Present};
+    pub use crate::protocol::{Addresses, Reply, reply};
+    use crate::protocol::{ToManager, ToWorker};
     pub use crate::rows::column_of;
-    pub use crate::worker::WorkerSettings;
+    pub use crate::worker::{Station, WorkerSettings};
     use crate::{Cluster, Result};
+
+    /// Begins a call of the manager's extension.
+    pub fn call_manager(
+        cluster: &Cluster,
+        request: &impl Serialize,
+        limits: Limits,
+    ) -> Result<Talk> {
+        cluster.manager()?.begin(&ToManager::Extension(encode(request)), limits)
+    }
+
+    /// The same for a worker's, from the manager.
+    pub fn call_worker(line: &Line, request: &impl Serialize, limits: Limits) -> Result<Talk> {
+        line.begin(&ToWorker::Extension(encode(request)), limits)
+    }
+
+    /// The same from anyone, for an answer that streams.
+    pub fn read_worker(
+        cluster: &Cluster,
+        worker: WorkerId,
+        addresses: &Addresses,
+        request: &impl Serialize,
+        limits: Limits,
+    ) -> Result<Talk> {
+        cluster.worker(worker, addresses)?.stream(&ToWorker::Extension(encode(request)), limits)
+    }
+
+    /// The next read makes a new connection.
+    pub fn forget_worker(cluster: &Cluster, worker: WorkerId) {
+        cluster.forget(worker);
+    }
+
+    /// The next rows, with the columns that users do not see.
+    pub fn next_whole(batches: &mut crate::Batches) -> Option<Result<arrow_array::RecordBatch>> {
+        batches.next_whole()
+    }
 
     /// `key` is a name in `folder`, or a fingerprint.
     pub fn revoke(folder: &Folder, key: &str) -> Result<()> {

@@ -4,6 +4,7 @@
 //! still runs, and no other process is ever taken for it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -22,6 +23,7 @@ use crate::{Cluster, Status, disk};
 
 const SETTINGS: &str = "local.json";
 const MANAGER: &str = "manager";
+const CHECKPOINTS: &str = "checkpoints";
 const USUAL_BUDGET: &str = "256M";
 const MOST_WORKERS: usize = 256;
 /// How long its processes get to be ready, or to end.
@@ -38,6 +40,10 @@ pub struct LocalSettings {
     pub memory: Option<String>,
     /// See [`crate::internal::ManagerSettings::repair_after`].
     pub repair_after_seconds: Option<f64>,
+    /// On how many workers a checkpoint is. With none it is in the cluster's folder.
+    pub checkpoint_copies: Option<u32>,
+    /// How many tasks each worker runs at once.
+    pub job_slots: Option<u32>,
 }
 
 /// Only one command starts or stops a cluster at a time.
@@ -71,7 +77,7 @@ impl<'a> Turn<'a> {
         program: &Path,
         name: &str,
         data_dir: &Path,
-        arguments: &[&str],
+        arguments: &[&OsStr],
     ) -> Result<Option<Child>> {
         let Some(lock) = self.lock(name)? else { return Ok(None) };
         let log = disk::private()
@@ -137,12 +143,25 @@ impl<'a> Turn<'a> {
     ) -> Result<(Status, Option<Error>)> {
         let repair_after =
             settings.repair_after_seconds.map(|seconds| format!("--repair-after={seconds}"));
+        let copies = settings
+            .checkpoint_copies
+            .filter(|&copies| copies > 0)
+            .map(|copies| format!("--checkpoint-copies={copies}"));
+        let slots = settings.job_slots.map(|slots| format!("--job-slots={slots}"));
+        let checkpoints = self.folder.path().join(CHECKPOINTS);
         let memory = format!("--memory={}", settings.memory.as_deref().unwrap_or(USUAL_BUDGET));
         let listen = format!("--listen={}", self.folder.manager()?);
+        let manager = [MANAGER, "--announce", &listen]
+            .into_iter()
+            .chain(repair_after.as_deref())
+            .chain(copies.as_deref());
         let manager = Vec::from_iter(
-            [MANAGER, "--announce", &listen].into_iter().chain(repair_after.as_deref()),
+            manager.chain(["--checkpoint-dir"]).map(OsStr::new).chain([checkpoints.as_os_str()]),
         );
-        let (worker, start) = (vec!["worker", "--listen=127.0.0.1:0", &memory], Instant::now());
+        let worker = ["worker", "--listen=127.0.0.1:0", "--allow-jobs", &memory]
+            .into_iter()
+            .chain(slots.as_deref());
+        let (worker, start) = (Vec::from_iter(worker.map(OsStr::new)), Instant::now());
         // Another may have its old port, such as the manager of a copy of this folder. No worker must call there.
         if self.lock(MANAGER)?.is_some() {
             self.folder.announce(UNANNOUNCED)?;
@@ -254,6 +273,8 @@ impl LocalSettings {
             workers: self.workers,
             memory: self.memory.or(last.memory),
             repair_after_seconds: self.repair_after_seconds.or(last.repair_after_seconds),
+            checkpoint_copies: self.checkpoint_copies.or(last.checkpoint_copies),
+            job_slots: self.job_slots.or(last.job_slots),
         };
         disk::write_json(&path, &settings)?;
         if !folder.holds_cluster() {

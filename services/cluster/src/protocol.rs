@@ -15,8 +15,8 @@ use crate::error::{Error, Result};
 use crate::ids::{ShardId, Stamp, Tally, WorkerId};
 use crate::placement::{Record, Transfer, Unusable};
 
-/// Any change here, or in what this refers to, needs the next one.
-pub const VERSION: u32 = 1;
+/// Any change here, in what this refers to, or in what the extension says, needs the next one.
+pub const VERSION: u32 = 2;
 
 pub type Reply = Result<Vec<u8>>;
 pub type Addresses = BTreeMap<WorkerId, String>;
@@ -46,6 +46,10 @@ pub enum ToManager {
     Revoke(Fingerprint),
     /// Gives the fingerprints.
     Revoked,
+    Rename(String, String),
+    /// The item is a [`View`] of the set with this id, whether or not it has a name.
+    OpenById(Stamp),
+    Extension(Vec<u8>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,6 +69,7 @@ pub enum ToWorker {
     Read(ShardId),
     /// Gives a [`crate::Verified`].
     Verify,
+    Extension(Vec<u8>),
 }
 
 /// How a worker introduces itself.

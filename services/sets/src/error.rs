@@ -41,6 +41,8 @@ pub enum ErrorKind {
     Lost,
     /// A cluster refuses the key, or this use of it.
     Denied,
+    /// A job that was run again, to bring back its output, has failed or has made something else.
+    Recomputation,
 }
 
 impl Error {

@@ -124,6 +124,28 @@ impl Drop for Arena {
     }
 }
 
+/// Memory of the kind that shared frames are, with all its pages mapped, for the benchmarks to compare with.
+#[cfg(feature = "files")]
+pub struct SharedMemory(Arena, usize);
+
+#[cfg(feature = "files")]
+impl SharedMemory {
+    /// It holds zeros.
+    pub fn new(bytes: usize) -> io::Result<Self> {
+        let arena = Arena::shared(bytes.next_multiple_of(CHUNK_BYTES))?;
+        arena.warm(arena.memory);
+        let mut memory = Self(arena, bytes);
+        memory.bytes().fill(0);
+        Ok(memory)
+    }
+
+    /// All of it.
+    pub fn bytes(&mut self) -> &mut [u8] {
+        // SAFETY: it is mapped for as long as this lives, and no other process has its file.
+        unsafe { std::slice::from_raw_parts_mut(self.0.memory.pointer(), self.1) }
+    }
+}
+
 /// Starts to load the line of the cache that holds `bytes[index]`.
 #[inline(always)]
 pub fn prefetch(bytes: &[u8], index: usize) {

@@ -103,6 +103,10 @@ impl NodeBuilder {
         if self.overrides_environment { given.or(found) } else { found.or(given) }
     }
 
+    pub(crate) fn chosen_home(&self) -> Option<PathBuf> {
+        self.either(self.home.clone(), variable("PAGEWELL_HOME")).or_else(default_home)
+    }
+
     fn paging(&self) -> Result<Settings> {
         let mut settings = Settings { spill_dirs: self.spill_dirs.clone(), ..Settings::default() };
         for (setting, origin, value) in &self.settings {
@@ -131,8 +135,7 @@ impl NodeBuilder {
         });
         let data_dirs =
             self.either(Some(self.data_dirs.clone()).filter(|given| !given.is_empty()), listed);
-        let home = self.either(self.home.clone(), variable("PAGEWELL_HOME")).or_else(default_home);
-        let catalog = Catalog::new(home, &data_dirs.unwrap_or_default())?;
+        let catalog = Catalog::new(self.chosen_home(), &data_dirs.unwrap_or_default())?;
 
         let pool = Arc::new(Pool::new(&config, catalog, self.socket.is_some())?);
         let worker = Worker::start(&pool, host)?;

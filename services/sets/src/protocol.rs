@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::description::{Description, Durability, NodeStats, Service, SetStats};
 
-/// Changes with anything here, or with how records lie in a page.
+/// Programs that jobs have stored speak this to later nodes. So requests and replies are only ever appended.
 pub const VERSION: u32 = 1;
 /// The sizes of a page are the powers of two from 16 KiB to this.
 pub const MOST_PAGE_BYTES: usize = 64 << 20;
@@ -91,6 +91,10 @@ pub enum Request {
     Remove(String),
     SetStats(SetToken),
     NodeStats,
+    /// Making the set again takes so long. While only its name holds it, it may be dropped to make room.
+    Price(SetToken, std::time::Duration),
+    /// Waits for the writes of its sealed pages.
+    Flush(SetToken),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -9,6 +9,7 @@ const GAP: u8 = 0xfe;
 /// A gap of this one byte.
 pub const FILLER: u8 = 0xff;
 const GAP_HEAD_BYTES: usize = 5;
+/// The most that stands before a record.
 pub const MOST_HEAD_BYTES: usize = 9;
 
 #[inline(always)]

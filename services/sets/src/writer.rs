@@ -1,5 +1,7 @@
 //! Filling pages with records, one after the other.
 
+use std::sync::mpsc::SyncSender;
+
 use crate::error::{Error, Failure, Result};
 use crate::link::{Blank, Handle, ask};
 use crate::protocol::{Filling, PageNumber, Request};
@@ -15,11 +17,26 @@ pub struct Writer<'a> {
     page: Option<Blank>,
     used_bytes: usize,
     records: u32,
+    /// Takes the full pages, and seals them in its place.
+    relay: Option<SyncSender<(Blank, Filling)>>,
 }
 
 impl<'a> Writer<'a> {
     pub(crate) fn new(handle: &'a Handle, failure: &'a Failure) -> Self {
-        Self { handle, failure, page: None, used_bytes: 0, records: 0 }
+        Self { handle, failure, page: None, used_bytes: 0, records: 0, relay: None }
+    }
+
+    #[cfg(feature = "files")]
+    pub(crate) fn relay_to(&mut self, relay: SyncSender<(Blank, Filling)>) {
+        self.relay = Some(relay);
+    }
+
+    fn hand_over(&self, page: Blank, filling: Filling) -> Result<()> {
+        match &self.relay {
+            None => page.seal(filling),
+            // It stops only after it has noted a failure.
+            Some(relay) => relay.send((page, filling)).or_else(|_| self.failure.check()),
+        }
     }
 
     /// Appends a record, which may have any length.
@@ -46,9 +63,12 @@ impl<'a> Writer<'a> {
     pub(crate) fn push_pieces(&mut self, pieces: &[&[u8]], count: u32) -> Result<()> {
         let (length, bytes) = records::measure(pieces);
         if bytes > self.handle.page_bytes {
-            return self.failure.note(
-                self.seal().and_then(|()| write_alone(self.handle, pieces, count)).map(drop),
-            );
+            let written = self.seal().and_then(|()| {
+                write_alone_by(self.handle, pieces, count, |page, filling| {
+                    self.hand_over(page, filling)
+                })
+            });
+            return self.failure.note(written.map(drop));
         }
         records::put(self.take(bytes, count)?, length, pieces);
         Ok(())
@@ -98,7 +118,9 @@ impl<'a> Writer<'a> {
     fn seal(&mut self) -> Result<()> {
         let (bytes, records) =
             (std::mem::take(&mut self.used_bytes) as u32, std::mem::take(&mut self.records));
-        self.page.take().map_or(Ok(()), |page| page.seal(Filling { bytes, records, span: 1 }))
+        self.page
+            .take()
+            .map_or(Ok(()), |page| self.hand_over(page, Filling { bytes, records, span: 1 }))
     }
 }
 
@@ -109,8 +131,17 @@ impl Drop for Writer<'_> {
 }
 
 /// Writes the record that is `pieces` to pages of its own, one at a time.
-#[cold]
 pub(crate) fn write_alone(handle: &Handle, pieces: &[&[u8]], count: u32) -> Result<Part> {
+    write_alone_by(handle, pieces, count, Blank::seal)
+}
+
+#[cold]
+fn write_alone_by(
+    handle: &Handle,
+    pieces: &[&[u8]],
+    count: u32,
+    seal: impl Fn(Blank, Filling) -> Result<()>,
+) -> Result<Part> {
     let (length, bytes) = records::measure(pieces);
     let span = u32::try_from(bytes.div_ceil(handle.page_bytes)).map_err(Error::invalid)?;
     let first = ask!(handle.link, Request::Extend(handle.token, span), Extended)?;
@@ -130,7 +161,7 @@ pub(crate) fn write_alone(handle: &Handle, pieces: &[&[u8]], count: u32) -> Resu
             }
         }
         let (records, span) = if index == 0 { (count, span) } else { (0, 0) };
-        page.seal(Filling { bytes: used as u32, records, span })?;
+        seal(page, Filling { bytes: used as u32, records, span })?;
     }
     Ok(Part { span, ..Part::single(first) })
 }

@@ -83,6 +83,11 @@ impl Store {
         Ok((records, errors))
     }
 
+    /// The names whose records can be read. It is much quicker than a listing.
+    pub fn names(&self) -> Result<Vec<String>> {
+        Ok(self.records()?.0.into_iter().map(|record| record.name).collect())
+    }
+
     /// Pins what `name` stands for now.
     pub fn pin(&self, name: &str) -> Result<Pin> {
         let mut pin: Option<Pin> = None;

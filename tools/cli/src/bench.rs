@@ -91,6 +91,9 @@ pub fn work(
         Job::Serving(serving) => {
             serving.serve(&folder.unwrap_or_default(), budget_bytes, data_bytes, io::stdout())?
         }
+        Job::Recovering(workload) => {
+            pagewell_bench::work_as_job(workload, data_bytes).map_err(|error| error.to_string())?
+        }
         Job::Fitting(_) | Job::Replay(_) | Job::Stream | Job::Calls | Job::Repair => {
             writeln!(io::stdout(), "{}", pagewell_bench::hand_off())?
         }
@@ -184,6 +187,9 @@ impl Series {
                     self.rounds,
                 )?);
             }
+            Job::Recovering(workload) => {
+                return Ok(workload.measure(name, own.as_ref(), &self.config, self.rounds)?);
+            }
             Job::Fitting(program) => program,
         };
         let paged =
@@ -243,7 +249,10 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         let (data, budget) = (Readable(data_bytes), Readable(budget_bytes));
         let sizes = if pages
             || workloads.iter().any(|workload| {
-                matches!(workload.job, Job::Storing(_) | Job::Serving(_) | Job::Repair)
+                matches!(
+                    workload.job,
+                    Job::Storing(_) | Job::Serving(_) | Job::Repair | Job::Recovering(_)
+                )
             }) {
             format!("; {data} of data in a budget of {budget}")
         } else {
@@ -333,7 +342,7 @@ fn row(
     [name, against, measured, baseline, ratio, peak, its_peak, read, written]: [String; 9],
 ) -> String {
     let line = format!(
-        "{name:<16}{against:<8}{measured:>13}{baseline:>14}{ratio:>21}{peak:>11}{its_peak:>11}{read:>11}{written:>11}"
+        "{name:<16}{against:<15}{measured:>13}{baseline:>14}{ratio:>21}{peak:>11}{its_peak:>11}{read:>11}{written:>11}"
     );
     line.trim_end().to_owned()
 }

@@ -7,6 +7,7 @@
 mod bench;
 mod cluster;
 mod doctor;
+mod job;
 mod options;
 mod profile;
 mod report;
@@ -47,6 +48,9 @@ enum Command {
     /// Load tables and files into sets, and get them back
     #[command(subcommand)]
     Set(set::Command),
+    /// Run commands that make sets, which are made again if they are lost
+    #[command(subcommand)]
+    Job(job::Command),
     /// Start, watch and stop a cluster, and make its keys
     #[command(subcommand)]
     Cluster(cluster::Command),
@@ -69,6 +73,7 @@ extern "C" fn main() -> i32 {
         Command::Profile(arguments) => (profile::main(arguments), FAILURE_STATUS),
         Command::Store(command) => (store::main(command), 1),
         Command::Set(command) => (set::main(command), 1),
+        Command::Job(command) => (job::main(command), 1),
         Command::Cluster(command) => (cluster::main(command), 1),
         Command::Node(command) => (cluster::node::main(command), 1),
         Command::Bench(arguments) => (bench::main(arguments), 1),

@@ -1,4 +1,4 @@
-//! The sets, the workers and the revoked keys. The manager has it, and each worker a mirror.
+//! The sets, the workers, the revoked keys and the extension's notes. The manager has it, and each worker a mirror.
 //!
 //! Of two entries with one key the one of higher rank wins, so any two catalogs merge, in any order.
 //! That is how a manager is rebuilt, and how a stale worker catches up.
@@ -29,6 +29,27 @@ pub enum Entry {
     },
     Member(Member),
     Revoked(Fingerprint),
+    Note(Stamp, Note),
+}
+
+/// What the extension keeps in the catalog.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Note {
+    pub topic: Topic,
+    /// Without one the note is gone. It stays as that, so that a stale mirror cannot bring it back.
+    pub text: Option<Arc<str>>,
+    /// The ids of the sets that stay for as long as it does, whatever becomes of their names.
+    pub holds: Vec<Stamp>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Topic {
+    /// It takes this name from any set, and a set can take it back.
+    Name(String),
+    Job(Stamp),
+    /// The end of the set with this id, which was kept.
+    Kept(Stamp),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,7 +81,11 @@ pub struct Catalog {
     file: CatalogFile,
     /// Each with the count of changes when it came.
     entries: BTreeMap<String, (u64, Entry)>,
+    /// Their keys by that.
+    order: BTreeMap<u64, String>,
     changes: u64,
+    /// How many notes hold a set.
+    holds: BTreeMap<Stamp, usize>,
     /// After a failed write, the keys under which the file may have something else.
     unsure: BTreeSet<String>,
 }
@@ -73,10 +98,42 @@ fn member_key(worker: WorkerId) -> String {
     format!("worker/{worker}")
 }
 
+fn kept_key(id: Stamp) -> String {
+    format!("kept/{}", id.0)
+}
+
+fn record_key(record: &Record) -> String {
+    if record.is_kept { kept_key(record.id()) } else { set_key(&record.name) }
+}
+
 impl Entry {
+    /// The name that it gives to something, or takes away.
+    pub fn name(&self) -> Option<&str> {
+        match self {
+            Self::Set(record) if !record.is_kept => Some(&record.name),
+            Self::Removed { name, .. } | Self::Note(_, Note { topic: Topic::Name(name), .. }) => {
+                Some(name)
+            }
+            _ => None,
+        }
+    }
+
+    pub fn record(&self) -> Option<&Arc<Record>> {
+        if let Self::Set(record) = self { Some(record) } else { None }
+    }
+
+    fn holds(&self) -> &[Stamp] {
+        if let Self::Note(_, note) = self { &note.holds } else { &[] }
+    }
+
     fn key(&self) -> String {
         match self {
-            Self::Set(record) => set_key(&record.name),
+            Self::Set(record) => record_key(record),
+            Self::Note(_, Note { topic, .. }) => match topic {
+                Topic::Name(name) => set_key(name),
+                Topic::Job(id) => format!("job/{}", id.0),
+                Topic::Kept(id) => kept_key(*id),
+            },
             Self::Removed { name, .. } => set_key(name),
             Self::Member(member) => member_key(member.card.id),
             Self::Revoked(key) => format!("key/{key}"),
@@ -86,7 +143,9 @@ impl Entry {
     pub fn rank(&self) -> Rank {
         match self {
             Self::Set(record) => (record.born, record.stamp),
-            Self::Removed { stamp, .. } | Self::Member(Member { stamp, .. }) => (*stamp, *stamp),
+            Self::Removed { stamp, .. }
+            | Self::Note(stamp, _)
+            | Self::Member(Member { stamp, .. }) => (*stamp, *stamp),
             Self::Revoked(_) => Rank::default(),
         }
     }
@@ -103,8 +162,8 @@ impl Catalog {
     /// A damaged file is set aside, since others have what it had.
     pub fn open(folder: &Path) -> Result<Self> {
         let (file, entries) = CatalogFile::open(folder)?;
-        let mut catalog =
-            Self { file, entries: BTreeMap::new(), changes: 0, unsure: BTreeSet::new() };
+        let (order, holds, unsure) = Default::default();
+        let mut catalog = Self { file, entries: BTreeMap::new(), order, changes: 0, holds, unsure };
         catalog.take(entries);
         Ok(catalog)
     }
@@ -119,8 +178,7 @@ impl Catalog {
 
     /// The entries that have come after so many changes.
     pub fn since(&self, changes: u64) -> impl Iterator<Item = &Entry> {
-        let all = (changes < self.changes).then(|| self.entries.values()).into_iter().flatten();
-        all.filter(move |(came, _)| *came > changes).map(|(_, entry)| entry)
+        self.order.range(changes + 1..).map(|(_, key)| &self.entries[key].1)
     }
 
     pub fn index(&self) -> Index {
@@ -156,8 +214,22 @@ impl Catalog {
     pub fn take(&mut self, entries: Vec<Entry>) {
         for entry in entries {
             self.changes += 1;
-            self.entries.insert(entry.key(), (self.changes, entry));
+            self.order.insert(self.changes, entry.key());
+            entry.holds().iter().for_each(|&id| *self.holds.entry(id).or_default() += 1);
+            let Some((came, old)) = self.entries.insert(entry.key(), (self.changes, entry)) else {
+                continue;
+            };
+            self.order.remove(&came);
+            for id in old.holds() {
+                if let Some(others @ 1..) = self.holds.remove(id).map(|count| count - 1) {
+                    self.holds.insert(*id, others);
+                }
+            }
         }
+    }
+
+    pub fn is_held(&self, id: Stamp) -> bool {
+        self.holds.contains_key(&id)
     }
 
     fn under(&self, prefix: &'static str) -> impl Iterator<Item = &Entry> {
@@ -166,10 +238,23 @@ impl Catalog {
     }
 
     pub fn set(&self, name: &str) -> Option<&Arc<Record>> {
-        if let (_, Entry::Set(record)) = self.entries.get(&set_key(name))? {
-            Some(record)
-        } else {
-            None
+        self.entries.get(&set_key(name))?.1.record()
+    }
+
+    /// What has the place of `record` now.
+    pub fn successor(&self, record: &Record) -> Option<&Arc<Record>> {
+        self.entries.get(&record_key(record))?.1.record()
+    }
+
+    pub fn set_with(&self, id: Stamp) -> Option<&Arc<Record>> {
+        self.sets().find(|record| record.id() == id)
+    }
+
+    /// The note that has this name.
+    pub fn note(&self, name: &str) -> Option<&Note> {
+        match self.entries.get(&set_key(name))? {
+            (_, Entry::Note(_, note)) => Some(note),
+            _ => None,
         }
     }
 
@@ -182,9 +267,16 @@ impl Catalog {
     }
 
     /// In the order of their names.
+    pub fn named_sets(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.under("set/").filter_map(Entry::record)
+    }
+
+    pub fn kept_sets(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.under("kept/").filter_map(Entry::record)
+    }
+
     pub fn sets(&self) -> impl Iterator<Item = &Arc<Record>> {
-        self.under("set/")
-            .filter_map(|entry| if let Entry::Set(record) = entry { Some(record) } else { None })
+        self.named_sets().chain(self.kept_sets())
     }
 
     pub fn members(&self) -> impl Iterator<Item = &Member> {

@@ -17,7 +17,7 @@ use crate::error::{ErrorKind, Result, disconnected};
 use crate::folder::Folder;
 use crate::ids::WorkerId;
 use crate::line::Line;
-use crate::protocol::ToManager;
+use crate::protocol::{Addresses, ToManager};
 pub use read::Batches;
 pub use set::{Replica, Set};
 pub use write::{NewSet, Replication};
@@ -47,13 +47,16 @@ impl Cluster {
     /// Connects with the addresses and the key in `folder`.
     pub fn connect(folder: impl AsRef<Path>) -> Result<Self> {
         let folder = Folder::at(folder.as_ref())?;
-        let credentials = folder.credentials()?;
+        folder.credentials().and_then(|credentials| Self::connect_as(folder, credentials))
+    }
+
+    pub(crate) fn connect_as(folder: Folder, credentials: Credentials) -> Result<Self> {
         let manager = Mutex::new(dial(&folder, &credentials)?);
         Ok(Self(Arc::new(Shared { folder, credentials, manager, workers: Mutex::default() })))
     }
 
     /// A connection that has just worked, so that no change has to be asked for twice.
-    fn manager(&self) -> Result<Line> {
+    pub(crate) fn manager(&self) -> Result<Line> {
         let known = lock(&self.0.manager).clone();
         if known.ask::<()>(&ToManager::Ping).is_ok() {
             return Ok(known);
@@ -62,11 +65,26 @@ impl Cluster {
             .inspect(|line| *lock(&self.0.manager) = line.clone())
     }
 
+    /// The connection that reads have used, or a new one.
+    pub(crate) fn worker(&self, worker: WorkerId, addresses: &Addresses) -> Result<Line> {
+        let known = lock(&self.0.workers).get(&worker).cloned();
+        let dial = || Line::to_worker(worker, addresses, &self.0.credentials);
+        known.map_or_else(
+            || dial().inspect(|line| _ = lock(&self.0.workers).insert(worker, line.clone())),
+            Ok,
+        )
+    }
+
+    /// That has failed.
+    pub(crate) fn forget(&self, worker: WorkerId) {
+        lock(&self.0.workers).remove(&worker);
+    }
+
     pub(crate) fn ask<Value: DeserializeOwned>(&self, request: &ToManager) -> Result<Value> {
         self.manager()?.ask(request)
     }
 
-    /// All sets, in the order of their names.
+    /// All sets but the outputs of jobs, in the order of their names.
     pub fn list(&self) -> Result<Vec<Description>> {
         self.manager()?.begin(&ToManager::List, Limits::default())?.collect().map(|(sets, ())| sets)
     }
@@ -74,6 +92,11 @@ impl Cluster {
     /// Takes a name away. Whoever has the set open can go on reading it, but it is no longer repaired.
     pub fn remove(&self, name: &str) -> Result<()> {
         self.ask(&ToManager::Remove(name.to_owned()))
+    }
+
+    /// Gives a set another name, which any set that has it loses. No data moves.
+    pub fn rename(&self, old: &str, new: &str) -> Result<()> {
+        self.ask(&ToManager::Rename(old.to_owned(), new.to_owned()))
     }
 
     /// The workers and their statistics.

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arrow_array::RecordBatch;
-use pagewell_rpc::{Limits, lock};
+use pagewell_rpc::Limits;
 use pagewell_sets::internal;
 
 use super::Set;
+use super::set::Opened;
 use crate::error::{Error, ErrorKind, Result, damaged, disconnected, error};
-use crate::ids::{Tally, WorkerId};
-use crate::line::{Line, Talk};
+use crate::ids::Tally;
+use crate::line::Talk;
 use crate::placement::{Shard, Unusable};
 use crate::protocol::{ToWorker, View};
 use crate::rows::{Seen, numbers};
@@ -116,9 +117,9 @@ impl Batches {
                 self.stall = None;
             }
             let opened = Arc::clone(&self.set.opened);
-            let (name, born) = (&opened.view.record.name, opened.view.record.born);
+            let name = &opened.view.record.name;
             let mut setback = None;
-            match opened.cluster.open_born(name, Some(born)) {
+            match opened.again() {
                 Ok(set) => {
                     let view = &set.opened.view;
                     is_being_repaired = view.is_current;
@@ -165,23 +166,16 @@ impl Batches {
         self.stall = Some((self.stall.take().map_or_else(Instant::now, |(since, _)| since), error));
     }
 
-    fn line(&self, worker: WorkerId) -> Result<Line> {
-        let shared = &self.set.opened.cluster.0;
-        let known = lock(&shared.workers).get(&worker).cloned();
-        let dial = || Line::to_worker(worker, &self.set.opened.view.addresses, &shared.credentials);
-        known.map_or_else(
-            || dial().inspect(|line| _ = lock(&shared.workers).insert(worker, line.clone())),
-            Ok,
-        )
-    }
-
     /// The next batch of `shard`, which may have come before.
     fn receive(&mut self, shard: Shard) -> Result<Option<RecordBatch>> {
         let mut talk = match self.talk.take() {
             _ if shard.is_empty() => return Ok(None),
             Some(talk) => talk,
             None => {
-                self.line(shard.worker)?.stream(&ToWorker::Read(shard.id), Limits::default())?
+                let Opened { cluster, view, .. } = &*self.set.opened;
+                cluster
+                    .worker(shard.worker, &view.addresses)?
+                    .stream(&ToWorker::Read(shard.id), Limits::default())?
             }
         };
         let Some(bytes) = talk.receive_bytes()? else { return talk.finish().map(|()| None) };
@@ -206,7 +200,7 @@ impl Batches {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Damaged) =>
                 {
-                    lock(&self.set.opened.cluster.0.workers).remove(&shard.worker);
+                    self.set.opened.cluster.forget(shard.worker);
                     // What else is on a worker that cannot be reached is not tried either.
                     let is_cut_off = error.kind() == ErrorKind::Disconnected;
                     let others =
@@ -229,7 +223,7 @@ impl Batches {
     }
 
     /// With the columns that users do not see.
-    pub(super) fn next_whole(&mut self) -> Option<Result<RecordBatch>> {
+    pub(crate) fn next_whole(&mut self) -> Option<Result<RecordBatch>> {
         let due = self.due.take()?;
         let next = self.advance(due);
         self.due = matches!(next, Ok(Some(_))).then_some(due);

@@ -17,7 +17,7 @@ use crate::description::{Description, ReplicaDescription};
 use crate::error::{Result, invalid};
 use crate::ids::Stamp;
 use crate::line::Line;
-use crate::placement::Shard;
+use crate::placement::{Record, Shard};
 use crate::protocol::{ToManager, View};
 use crate::rows;
 
@@ -36,6 +36,7 @@ pub(super) struct Opened {
     pub view: View,
     /// The connection that has the pin.
     line: Line,
+    is_by_id: bool,
 }
 
 /// All rows of a set, partitioned in one way.
@@ -56,18 +57,42 @@ impl Drop for Opened {
 impl Cluster {
     /// Opens the set that has this name now.
     pub fn open(&self, name: &str) -> Result<Set> {
-        self.open_born(name, None)
+        self.open_by(&ToManager::Open(name.to_owned(), None))
     }
 
-    pub(super) fn open_born(&self, name: &str, born: Option<Stamp>) -> Result<Set> {
-        let line = self.manager()?;
-        let mut talk = line.begin(&ToManager::Open(name.to_owned(), born), Limits::default())?;
-        let opened = Arc::new(Opened { cluster: self.clone(), view: talk.expect()?, line });
+    pub(crate) fn open_by_id(&self, id: Stamp) -> Result<Set> {
+        self.open_by(&ToManager::OpenById(id))
+    }
+
+    fn open_by(&self, request: &ToManager) -> Result<Set> {
+        let (line, is_by_id) = (self.manager()?, matches!(request, ToManager::OpenById(_)));
+        let mut talk = line.begin(request, Limits::default())?;
+        let opened =
+            Arc::new(Opened { cluster: self.clone(), view: talk.expect()?, line, is_by_id });
         talk.finish().map(|()| Set { opened, takes_any_order: false })
     }
 }
 
+impl Opened {
+    /// The same rows, as they lie now.
+    pub fn again(&self) -> Result<Set> {
+        let record = &self.view.record;
+        match self.is_by_id {
+            true => self.cluster.open_by_id(record.id()),
+            false => self.cluster.open_by(&ToManager::Open(record.name.clone(), Some(record.born))),
+        }
+    }
+}
+
 impl Set {
+    pub(crate) fn record(&self) -> &Record {
+        &self.opened.view.record
+    }
+
+    pub(crate) fn first_replica(&self) -> Replica {
+        Replica { set: self.clone(), index: 0 }
+    }
+
     /// Its size, its replicas and its health when it was opened.
     pub fn description(&self) -> &Description {
         &self.opened.view.description

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pagewell_rpc::{Call, Limits};
-use pagewell_sets::internal::{check_name, decode_schema, missing};
+use pagewell_sets::internal::{check_name, decode_schema};
 
 use super::state::State;
 use super::{Guard, Manager};
@@ -109,6 +109,8 @@ impl Wish {
             layouts: vec![self.layout(content, state.workers()?)?],
             spares: Vec::new(),
             retired: Vec::new(),
+            origin: None,
+            is_kept: false,
         };
         Ok(state.site().place(&record, &Unusable::new(), stamp))
     }
@@ -139,10 +141,6 @@ impl State {
         Some(self.site().workers.len())
             .filter(|&count| count > 0)
             .ok_or_else(|| disconnected("no worker is up"))
-    }
-
-    pub fn named(&self, name: &str) -> Result<Arc<Record>> {
-        self.catalog.set(name).cloned().ok_or_else(|| missing(name))
     }
 
     /// Nothing while the set is waiting for a repair.
@@ -250,11 +248,5 @@ impl Manager {
             let state = self.state();
             state.named(&wish.name).map(|record| state.describe(&record))
         })
-    }
-
-    pub fn remove(&self, name: String) -> Result<()> {
-        let mut state = self.state();
-        let stamp = state.named(&name).map(|_| state.clock.tick())?;
-        self.publish(state, Entry::Removed { name, stamp })
     }
 }

@@ -13,6 +13,9 @@ impl State {
     fn need_for(&mut self, worker: WorkerId) -> Option<Error> {
         self.line(worker)?;
         let others = self.site().workers.iter().filter(|&&other| other != worker).count();
+        if others == 0 && self.is_extension_stored {
+            return Some(invalid("no worker would be left for the outputs of jobs: add one first"));
+        }
         let record = self.catalog.sets().find(|record| record.least_workers() > others)?;
         Some(invalid(format_args!(
             "{:?} needs {} workers, and {others} would be left: add one first, or have the set survive fewer losses",

@@ -103,7 +103,7 @@ impl State {
             pages: record.anchors().iter().map(|shard| shard.pages).sum(),
             page_bytes: record.page_bytes,
             stored_bytes: record.shards().map(|shard| shard.bytes).sum(),
-            time: record.born.time(),
+            time: record.id().time(),
             health: match setback.map(Error::kind) {
                 _ if unusable.is_empty() => Health::Whole,
                 None => Health::Repairing,
@@ -165,7 +165,7 @@ impl State {
             manager_pid: std::process::id(),
             is_ready: self.is_ready,
             workers,
-            sets: self.catalog.sets().count() as u64,
+            sets: self.catalog.named_sets().count() as u64,
             degraded_sets: self
                 .catalog
                 .sets()

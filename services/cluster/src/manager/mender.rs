@@ -140,6 +140,8 @@ impl Manager {
         // One that has not been heard may know a set that this manager does not.
         let is_leaving = |member: &Member| {
             member.standing == Standing::Draining
+                && (state.line(member.card.id).is_none()
+                    || state.dismissed.contains(&member.card.id))
                 || state.has_heard(member)
                     && state.line(member.card.id).is_none()
                     && !state.is_in_grace(member)
@@ -153,8 +155,8 @@ impl Manager {
         let next = |member: &Member| {
             if member.standing == Standing::Draining { Standing::Drained } else { Standing::Absent }
         };
-        let entries =
-            leaving.iter().map(|member| state.with_standing(member, next(member))).collect();
+        let mut entries = state.ends_of_kept_sets();
+        entries.extend(leaving.iter().map(|member| state.with_standing(member, next(member))));
         // If the disk is full, this is tried again.
         let _ = self.record(state, entries);
         if state.verdicts.len() > 2 * state.catalog.sets().count() {

@@ -4,7 +4,9 @@ mod changes;
 mod conduct;
 mod drain;
 mod health;
+mod ledger;
 mod mender;
+mod names;
 mod service;
 mod state;
 mod tender;
@@ -21,9 +23,11 @@ use pagewell_sets::internal::io_error;
 
 use crate::catalog::{Catalog, Entry};
 use crate::error::{Result, cut, spawn};
+use crate::extension::Extension;
 use crate::folder::{Folder, UNANNOUNCED};
 use crate::gate::{Gate, Role, bind};
 use crate::home::{Home, REBUILDING};
+pub use ledger::{Ledger, Loaded, Mark, News, Present};
 use service::Session;
 use state::State;
 
@@ -57,7 +61,10 @@ type Guard<'a> = MutexGuard<'a, State>;
 
 impl ManagerSettings {
     /// Serves until the process is killed, which is safe at any moment.
-    pub fn run(self) -> Result<Infallible> {
+    pub fn run(
+        self,
+        attach: impl FnOnce(Ledger) -> Result<Arc<dyn Extension>>,
+    ) -> Result<Infallible> {
         let credentials = self.folder.credentials_for(Role::Manager)?;
         let home = Home::claim(&self.data_dir, &self.folder, Role::Manager)?;
         let (catalog, mark) = (Catalog::open(&home.path)?, home.path.join(REBUILDING));
@@ -78,9 +85,11 @@ impl ManagerSettings {
         if self.announces {
             self.folder.announce(&address.to_string())?;
         }
+        let extension =
+            attach(Ledger { manager: Arc::clone(&manager), data_dir: home.path.clone() })?;
         let shared = Arc::clone(&manager);
         let _server = manager.gate.serve(listener, &manager.credentials, move |role, peer| {
-            Session::new(&shared, role, peer)
+            Session::new(&shared, &extension, role, peer)
         })?;
         for _ in 0..MOST_REPAIRS {
             let manager = Arc::clone(&manager);
@@ -130,25 +139,33 @@ impl Manager {
 
     /// Makes `entries` durable here, and then current. The workers get them next.
     fn record(&self, state: &mut State, entries: Vec<Entry>) -> Result<()> {
+        let is_news = !entries.is_empty();
+        self.record_quietly(state, entries)?;
+        if is_news {
+            self.poll_workers(state);
+        }
+        Ok(())
+    }
+
+    fn record_quietly(&self, state: &mut State, mut entries: Vec<Entry>) -> Result<()> {
+        entries.extend(state.keepers(&entries));
         state.catalog.store(&entries).map(|()| self.take(state, entries))
     }
 
     /// The same for what the workers know or tell again, which counts even if this disk is full.
     fn note(&self, state: &mut State, entries: Vec<Entry>) {
         let _ = state.catalog.store(&entries);
-        self.take(state, entries);
+        if !entries.is_empty() {
+            self.take(state, entries);
+            self.poll_workers(state);
+        }
     }
 
     fn take(&self, state: &mut State, entries: Vec<Entry>) {
-        if !entries.is_empty() {
-            entries
-                .iter()
-                .for_each(|entry| state.clock.observe(entry.rank().0.max(entry.rank().1)));
-            state.epoch += u64::from(entries.iter().any(|entry| matches!(entry, Entry::Member(_))));
-            state.catalog.take(entries);
-            self.gate.revoke(state.catalog.revoked());
-            self.poll_workers(state);
-        }
+        entries.iter().for_each(|entry| state.clock.observe(entry.rank().0.max(entry.rank().1)));
+        state.epoch += u64::from(entries.iter().any(|entry| matches!(entry, Entry::Member(_))));
+        state.catalog.take(entries);
+        self.gate.revoke(state.catalog.revoked());
     }
 
     fn poll_workers(&self, state: &mut State) {

@@ -9,12 +9,15 @@ use pagewell_rpc::tls::{Fingerprint, Peer};
 use pagewell_rpc::{Call, Limits, Service, lock};
 
 use super::Manager;
+use super::state::State;
 use crate::catalog::Entry;
 use crate::description::Verified;
 use crate::error::{ErrorKind, Result, cut, disconnected, error, invalid};
+use crate::extension::Extension;
 use crate::gate::Role;
 use crate::ids::Stamp;
-use crate::protocol::{Card, Pin, Reply, ToManager, ToWorker, View, reply};
+use crate::placement::Record;
+use crate::protocol::{Card, Pin, Reply, ToManager, ToWorker, reply};
 
 /// A call waits this long for a manager that has just started.
 const READY_PATIENCE: Duration = Duration::from_secs(15);
@@ -23,14 +26,52 @@ const MOST_PINS: usize = 65_536;
 
 pub struct Session {
     manager: Arc<Manager>,
+    extension: Arc<dyn Extension>,
     role: Role,
     peer: Peer,
     pins: Mutex<BTreeSet<Pin>>,
 }
 
+impl State {
+    fn born(&self, name: &str, born: Stamp) -> Result<Arc<Record>> {
+        let pinned = self
+            .pins
+            .values()
+            .filter(|record| record.born == born)
+            .max_by_key(|record| record.stamp);
+        let current = self.catalog.set(name).filter(|record| record.born == born);
+        // It may have been renamed, or be kept.
+        let moved = || self.catalog.set_with(pinned?.id());
+        current.or_else(moved).or(pinned).cloned().ok_or_else(|| {
+            error(
+                ErrorKind::Missing,
+                format_args!("the set {name:?} was replaced or removed while it was being read"),
+            )
+        })
+    }
+
+    fn with_id(&self, id: Stamp) -> Result<Arc<Record>> {
+        self.catalog
+            .set_with(id)
+            .cloned()
+            .ok_or_else(|| error(ErrorKind::Missing, "an input has been removed"))
+    }
+}
+
 impl Session {
-    pub fn new(manager: &Arc<Manager>, role: Role, peer: Peer) -> Self {
-        Self { manager: Arc::clone(manager), role, peer, pins: Mutex::default() }
+    pub fn new(
+        manager: &Arc<Manager>,
+        extension: &Arc<dyn Extension>,
+        role: Role,
+        peer: Peer,
+    ) -> Self {
+        Self {
+            manager: Arc::clone(manager),
+            extension: Arc::clone(extension),
+            role,
+            peer,
+            pins: Mutex::default(),
+        }
     }
 
     fn join(&self, mut card: Card) -> Result<()> {
@@ -57,34 +98,19 @@ impl Session {
         if is_revoked { Err(error(ErrorKind::Denied, "the key is revoked")) } else { Ok(()) }
     }
 
-    fn open(&self, name: &str, born: Option<Stamp>) -> Result<View> {
+    fn open(
+        &self,
+        find: impl FnOnce(&State) -> Result<Arc<Record>>,
+        call: &mut Call,
+    ) -> Result<()> {
         let (mut pins, mut state) = (lock(&self.pins), self.manager.state());
         if pins.len() >= MOST_PINS {
             return Err(invalid(format_args!("a connection has {MOST_PINS} sets open at most")));
         }
-        let record = match (state.named(name), born) {
-            (current, None) => current?,
-            (Ok(current), Some(born)) if current.born == born => current,
-            (_, Some(born)) => {
-                let pinned = state
-                    .pins
-                    .values()
-                    .filter(|record| record.born == born)
-                    .max_by_key(|record| record.stamp);
-                let gone = || {
-                    error(
-                        ErrorKind::Missing,
-                        format_args!(
-                            "the set {name:?} was replaced or removed while it was being read"
-                        ),
-                    )
-                };
-                pinned.cloned().ok_or_else(gone)?
-            }
-        };
-        let view = state.view(record);
+        let view = find(&state).map(|record| state.view(record))?;
         pins.insert(view.pin);
-        Ok(view)
+        drop((pins, state));
+        call.send_message(&view).map_err(cut)
     }
 
     fn close(&self, pin: Pin) {
@@ -162,6 +188,9 @@ impl Service for Session {
         let (manager, limits) = (&self.manager, &call.limits().clone());
         match (&request, self.role) {
             (Ping, _) | (Join(_), Role::Worker) | (Status, Role::User | Role::Owner) => {}
+            (OpenById(_) | Close(_) | Extension(_), Role::Worker) => {
+                self.await_readiness(limits)?
+            }
             (Join(_), _)
             | (Drain(_) | Revoke(_) | Revoked, Role::User)
             | (_, Role::Worker | Role::Manager) => return Err(self.role.refusal()),
@@ -174,7 +203,7 @@ impl Service for Session {
             List => {
                 let state = manager.state();
                 let all: Vec<_> =
-                    state.catalog.sets().map(|record| state.describe(record)).collect();
+                    state.catalog.named_sets().map(|record| state.describe(record)).collect();
                 drop(state);
                 reply(
                     all.iter()
@@ -182,7 +211,11 @@ impl Service for Session {
                         .map_err(cut)?,
                 )
             }
-            Open(name, born) => reply(call.send_message(&self.open(&name, born)?).map_err(cut)?),
+            Open(name, None) => reply(self.open(|state| state.named(&name), call)?),
+            Open(name, Some(born)) => reply(self.open(|state| state.born(&name, born), call)?),
+            OpenById(id) => reply(self.open(|state| state.with_id(id), call)?),
+            Rename(old, new) => reply(manager.rename(old, new)?),
+            Extension(request) => self.extension.call(&request, self.role, call),
             Close(pin) => {
                 self.close(pin);
                 reply(())

@@ -35,11 +35,17 @@ pub struct State {
     pub busy: BTreeSet<Stamp>,
     pub user_transfers: usize,
     pub verdicts: BTreeMap<Stamp, Verdict>,
+    /// The draining workers that the extension has done with.
+    pub dismissed: BTreeSet<WorkerId>,
+    /// Whether it keeps anything on workers' disks.
+    pub is_extension_stored: bool,
 }
 
 pub struct Presence {
     /// It is there while the worker is up.
     pub line: Option<Line>,
+    /// How often it has come up.
+    pub arrivals: u64,
     /// Whom a tender is looking after, and with which key that has joined.
     pub tended: Option<(Card, Fingerprint)>,
     /// Why the last one has given up.
@@ -84,12 +90,15 @@ impl State {
             busy: BTreeSet::new(),
             user_transfers: 0,
             verdicts: BTreeMap::new(),
+            dismissed: BTreeSet::new(),
+            is_extension_stored: false,
         }
     }
 
     pub fn presence(&mut self, worker: WorkerId) -> &mut Presence {
         self.presences.entry(worker).or_insert_with(|| Presence {
             line: None,
+            arrivals: 0,
             tended: None,
             falls: Vec::new(),
             trouble: None,
@@ -140,7 +149,7 @@ impl State {
 
     pub fn is_current(&self, record: &Record) -> bool {
         self.catalog
-            .set(&record.name)
+            .successor(record)
             .is_some_and(|now| (now.born, now.stamp) == (record.born, record.stamp))
     }
 
@@ -161,6 +170,12 @@ impl State {
             .collect()
     }
 
+    /// It knows all that has been decided since then. A worker that has not been heard may know of something earlier.
+    pub fn known_since(&self) -> Stamp {
+        let knows_all = self.is_ready && self.expected().all(|member| self.has_heard(member));
+        if knows_all { Stamp(0) } else { self.started.1 }
+    }
+
     pub fn sweep_for(&mut self, worker: WorkerId) -> Sweep {
         let read = self
             .pins
@@ -173,12 +188,7 @@ impl State {
             .filter(|shard| shard.worker == worker)
             .map(|shard| shard.id)
             .collect();
-        // A worker that has not been heard may know a set that this manager does not.
-        let start = if self.is_ready && self.expected().all(|member| self.has_heard(member)) {
-            Stamp(0)
-        } else {
-            self.started.1
-        };
+        let start = self.known_since();
         Sweep {
             kept,
             decided: start..if self.catalog.is_unsure() { start } else { self.clock.tick() },

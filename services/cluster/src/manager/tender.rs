@@ -135,6 +135,7 @@ impl Manager {
             state = self.state();
             let presence = state.presence(card.id);
             let has_come = presence.line.replace(line.clone()).is_none();
+            presence.arrivals += u64::from(has_come);
             let has_changed = has_come || presence.report.faulty != report.faulty;
             if has_changed || presence.round != round {
                 self.news.notify_all();

@@ -36,6 +36,12 @@ pub struct Record {
     pub spares: Vec<Vec<Shard>>,
     /// What it had on workers that are down. If one comes back when other copies have failed, that is salvaged.
     pub retired: Vec<Shard>,
+    /// When it was first born, if it has been renamed since.
+    #[serde(default)]
+    pub origin: Option<Stamp>,
+    /// It has lost its name, and stays because a note holds it.
+    #[serde(default)]
+    pub is_kept: bool,
 }
 
 /// A replica.
@@ -84,6 +90,11 @@ impl Shard {
 }
 
 impl Record {
+    /// It stands for these rows for good.
+    pub fn id(&self) -> Stamp {
+        self.origin.unwrap_or(self.born)
+    }
+
     /// The partitions of the first layout.
     pub fn anchors(&self) -> &[Shard] {
         &self.layouts[0].partitions

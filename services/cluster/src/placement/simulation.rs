@@ -118,6 +118,8 @@ impl World {
             layouts: vec![if is_even { even } else { keyed(0) }],
             spares: Vec::new(),
             retired: Vec::new(),
+            origin: None,
+            is_kept: false,
         };
         let (site, none) = (self.site(), Unusable::new());
         let mut set =

@@ -21,7 +21,7 @@ use crate::error::{Error, Result, damaged, invalid};
 pub use keys::{column_of, partitions_of};
 pub use scatter::Scatter;
 pub use seen::Seen;
-pub use sort::sort;
+pub use sort::{sort, sort_sparse};
 
 pub fn unfit(cause: ArrowError) -> Error {
     invalid(format_args!("rows cannot be rearranged: {cause}"))

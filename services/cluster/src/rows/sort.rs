@@ -1,6 +1,6 @@
 //! Puts rows back in the order of their numbers, within the budget.
 //!
-//! The numbers have no gaps, so nothing is compared: each says where its row goes.
+//! Where the numbers have no gaps, nothing is compared: each says where its row goes.
 
 use std::ops::Range;
 
@@ -30,28 +30,47 @@ pub fn sort(
     span: Range<u64>,
     visit: &mut dyn FnMut(RecordBatch) -> Result<()>,
 ) -> Result<()> {
-    let (node, rows) = (internal::node_of(&table), span.end - span.start);
+    if table.description().records != span.end - span.start {
+        return Err(astray());
+    }
+    sort_sparse(table, span, visit)
+}
+
+/// The same for a table that has only some of those.
+pub fn sort_sparse(
+    table: Set,
+    span: Range<u64>,
+    visit: &mut dyn FnMut(RecordBatch) -> Result<()>,
+) -> Result<()> {
+    let (node, rows, width) =
+        (internal::node_of(&table), table.description().records, span.end - span.start);
     let fitting_bytes = internal::budget_bytes(&node) as u64 / FITTING_DIVISOR;
     let bytes = table.description().bytes + rows * size_of::<Pick>() as u64;
-    if table.description().records != rows {
+    if rows > width {
         return Err(astray());
     }
     let place = |row: u64| span.contains(&row).then(|| row - span.start).ok_or_else(astray);
     if bytes <= fitting_bytes || rows <= 1 {
         let batches = internal::whole_rows(&table).collect::<Result<Vec<_>>>()?;
         let _room = internal::reserve(&node, rows as usize * size_of::<Pick>())?;
+        let columns = batches.iter().map(numbers).collect::<Result<Vec<_>>>()?;
         // A number that is there twice leaves another row in its place, which the caller's check finds.
-        let mut picks = vec![(0, 0); rows as usize];
-        for (index, batch) in batches.iter().enumerate() {
-            for (row, &number) in numbers(batch)?.iter().enumerate() {
-                picks[place(number)? as usize] = (index, row);
+        let (mut picks, mut next) = (vec![(0, 0); rows as usize], 0);
+        for (index, column) in columns.iter().enumerate() {
+            for (row, &number) in column.iter().enumerate() {
+                let own = place(number)? as usize;
+                picks[if rows == width { own } else { next }] = (index, row);
+                next += 1;
             }
+        }
+        if rows < width {
+            picks.sort_unstable_by_key(|&(index, row)| columns[index][row]);
         }
         let step = (rows * BATCH_BYTES / bytes.max(1)).max(1) as usize;
         return picks.chunks(step).try_for_each(|picks| gather(&batches, picks, visit));
     }
 
-    let rows_each = rows.div_ceil((bytes.div_ceil(fitting_bytes) + 1).min(MOST_PARTS));
+    let rows_each = width.div_ceil((bytes.div_ceil(fitting_bytes) + 1).min(MOST_PARTS));
     let starts = span.clone().step_by(rows_each as usize);
     let page_bytes =
         1 << (fitting_bytes / (2 * MOST_PARTS)).clamp(LEAST_PAGE_BYTES, MOST_PAGE_BYTES).ilog2();
@@ -72,7 +91,7 @@ pub fn sort(
     }
     drop((parts, table));
     for (draft, start) in drafts.into_iter().zip(starts) {
-        sort(draft.commit()?, start..span.end.min(start + rows_each), visit)?;
+        sort_sparse(draft.commit()?, start..span.end.min(start + rows_each), visit)?;
     }
     Ok(())
 }

@@ -4,6 +4,7 @@ mod inbox;
 mod scan;
 mod service;
 mod shelf;
+mod station;
 mod windows;
 
 use std::collections::BTreeMap;
@@ -21,15 +22,17 @@ use pagewell_sets::{Node, NodeBuilder};
 use crate::catalog::Catalog;
 use crate::disk;
 use crate::error::{ErrorKind, Result, invalid, spawn};
+use crate::extension::Extension;
 use crate::folder::{Folder, UNANNOUNCED, check_address};
 use crate::gate::{Gate, Role, bind};
-use crate::home::{DRAINED, Home, SHARDS};
+use crate::home::{DRAINED, Home, SHARDS, SOCKET};
 use crate::ids::{ShardId, Stamp};
 use crate::line::Line;
 use crate::protocol::{Card, ToManager};
 use inbox::Inbox;
 use service::Session;
 use shelf::Shelf;
+pub use station::Station;
 use windows::Windows;
 
 /// How often it calls on the manager, and looks after its disk.
@@ -51,6 +54,8 @@ pub struct WorkerSettings {
     pub advertise: Option<String>,
     /// Its budget.
     pub node: NodeBuilder,
+    /// Whether other processes of its user can connect to its node.
+    pub shares_pool: bool,
 }
 
 struct Worker {
@@ -95,7 +100,7 @@ fn keep_joining(folder: &Folder, card: &Card, credentials: &Credentials) {
 
 impl WorkerSettings {
     /// Serves until it is drained, or the process is killed, which is safe at any moment.
-    pub fn run(self) -> Result<()> {
+    pub fn run(self, attach: impl FnOnce(Station) -> Result<Arc<dyn Extension>>) -> Result<()> {
         self.advertise.as_deref().map_or(Ok(()), check_address)?;
         let (credentials, listener) =
             (self.folder.credentials_for(Role::Worker)?, bind(&self.listen)?);
@@ -108,7 +113,8 @@ impl WorkerSettings {
         }
         let builder =
             self.node.override_environment().home(home.path.join(SHARDS)).spill_dir(&home.path);
-        let node = builder.clone().start()?;
+        let socket = self.shares_pool.then(|| home.path.join(SOCKET));
+        let node = socket.iter().fold(builder.clone(), NodeBuilder::listen).start()?;
         let listing = node.list()?;
         if let Some(newer) = listing.faults.iter().find(|fault| fault.kind() == ErrorKind::Newer) {
             return Err(newer.clone());
@@ -141,13 +147,12 @@ impl WorkerSettings {
             probe: Mutex::default(),
         });
         worker.gate.revoke(worker.shelf().catalog.revoked());
+        let extension = attach(Station::new(&worker, &self.folder, socket))?;
         let shared = Arc::clone(&worker);
         // It ends with the process, which does not wait for its calls.
-        std::mem::forget(
-            worker
-                .gate
-                .serve(listener, &worker.credentials, move |role, _| Session::new(&shared, role))?,
-        );
+        std::mem::forget(worker.gate.serve(listener, &worker.credentials, move |role, _| {
+            Session::new(&shared, &extension, role)
+        })?);
         warn(format_args!("worker {} listens at {address}", card.id));
 
         let (credentials, scrubber) = (worker.credentials.clone(), Arc::clone(&worker));

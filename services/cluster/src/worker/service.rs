@@ -10,6 +10,7 @@ use pagewell_sets::internal;
 
 use super::Worker;
 use crate::error::{Result, cut, damaged, disconnected};
+use crate::extension::Extension;
 use crate::gate::Role;
 use crate::home::DRAINED;
 use crate::ids::{Stamp, WorkerId};
@@ -21,14 +22,20 @@ const REFUSAL_MEMORY: Duration = Duration::from_secs(600);
 
 pub struct Session {
     worker: Arc<Worker>,
+    extension: Arc<dyn Extension>,
     role: Role,
     /// That of the shelf when the manager greeted on this connection.
     generation: AtomicU64,
 }
 
 impl Session {
-    pub fn new(worker: &Arc<Worker>, role: Role) -> Self {
-        Self { worker: Arc::clone(worker), role, generation: u64::MAX.into() }
+    pub fn new(worker: &Arc<Worker>, extension: &Arc<dyn Extension>, role: Role) -> Self {
+        Self {
+            worker: Arc::clone(worker),
+            extension: Arc::clone(extension),
+            role,
+            generation: u64::MAX.into(),
+        }
     }
 
     fn greet(&self, id: WorkerId, call: &mut Call) -> Result<Stamp> {
@@ -97,10 +104,13 @@ impl Service for Session {
         let worker = &self.worker;
         match (request, self.role) {
             (Deliver(transfer), _) => reply(self.deliver(transfer, call)?),
-            (Read(_), _) if !worker.shelf().is_synced => {
+            (Read(_) | Extension(_), _) if !worker.shelf().is_synced => {
                 Err(disconnected("a worker has not heard from the manager yet"))
             }
-            (Read(shard), Role::User | Role::Owner) => reply(worker.read(shard, call)?),
+            (Read(shard), Role::User | Role::Owner | Role::Worker) => {
+                reply(worker.read(shard, call)?)
+            }
+            (Extension(request), role) => self.extension.call(&request, role, call),
             (Greet(id), Role::Manager) => reply(self.greet(id, call)?),
             (Sync(sweep), Role::Manager) => reply(self.sync(&sweep, call)?),
             (Receive, Role::Manager) => {

@@ -49,6 +49,17 @@ impl State {
             .for_each(|name| self.unname(name));
     }
 
+    /// Ends a write-back set if nothing but its name holds it.
+    pub(super) fn give_up(&mut self, key: SetKey) -> bool {
+        let set = &self.sets[key.0];
+        let name = set
+            .description
+            .name
+            .clone()
+            .filter(|name| set.users == 1 && self.named(name, None) == Some(key));
+        name.map(|name| self.unname(&name)).is_some()
+    }
+
     fn touch(&mut self, key: SetKey) {
         self.openings += 1;
         self.set(key).opening = self.openings;

@@ -98,6 +98,8 @@ impl State {
         self.policy.record_eviction(set.id(), units, if is_dirty { units } else { 0 });
         if !is_dirty {
             self.evict(run);
+        } else if self.policy.is_cheaper_to_remake(run) && self.give_up(set) {
+            // All its pages have gone with it.
         } else if let Err(error) = self.spill(run) {
             self.stuck.push(run);
             self.spill_failure = Some(error);

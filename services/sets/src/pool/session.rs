@@ -137,6 +137,16 @@ impl Session {
             Request::SetStats(set) => {
                 self.with_set(set, |state, key| Ok(Reply::SetStats(state.set(key).stats())))
             }
+            Request::Price(set, time) => self.with_set(set, |state, key| {
+                state.price(key, time);
+                Ok(Reply::Done)
+            }),
+            Request::Flush(set) => self.with_set(set, |state, key| {
+                while state.set(key).has_backlog() {
+                    state.wait()?;
+                }
+                state.set(key).check_writable().map(|()| Reply::Done)
+            }),
             Request::NodeStats => Ok(Reply::NodeStats(pool.lock_open()?.stats())),
         }
     }

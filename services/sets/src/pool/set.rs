@@ -1,7 +1,9 @@
 //! A set as the pool has it, and its beginning and end.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use pagewell_pager::PAGE_BYTES;
 use pagewell_pager::policy::{self, Attributes, Pattern, SetId};
 
 use super::State;
@@ -156,6 +158,13 @@ impl State {
         self.policy.renew(key.id());
         self.policy.declare(key.id(), attributes);
         Ok(key)
+    }
+
+    pub fn price(&mut self, key: SetKey, remaking: Duration) {
+        let set = &self.sets[key.0];
+        let units = (set.description.bytes as usize).div_ceil(PAGE_BYTES).max(1);
+        let remake_nanoseconds = (remaking.as_nanos() / units as u128).try_into().ok();
+        self.policy.declare(key.id(), Attributes { remake_nanoseconds, ..set.attributes() });
     }
 
     pub fn extend(&mut self, key: SetKey, count: u32) -> Result<PageNumber> {

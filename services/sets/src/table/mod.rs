@@ -262,13 +262,16 @@ impl Page {
     }
 
     pub(crate) fn into_whole_batches(self) -> Result<Vec<RecordBatch>> {
-        let page = Buffer::from(bytes::Bytes::from_owner(Owner(self)));
-        let decode = |record: &[u8]| {
-            let mut stream = page
-                .slice_with_length(record.as_ptr() as usize - page.as_ptr() as usize, record.len());
-            let batch = StreamDecoder::new().decode(&mut stream).map_err(unreadable)?;
-            batch.ok_or_else(|| Error::invalid("the page belongs to no table"))
-        };
-        crate::Records(&page).map(decode).collect()
+        batches_in(Buffer::from(bytes::Bytes::from_owner(Owner(self))))
     }
+}
+
+pub(crate) fn batches_in(page: Buffer) -> Result<Vec<RecordBatch>> {
+    let decode = |record: &[u8]| {
+        let mut stream =
+            page.slice_with_length(record.as_ptr() as usize - page.as_ptr() as usize, record.len());
+        let batch = StreamDecoder::new().decode(&mut stream).map_err(unreadable)?;
+        batch.ok_or_else(|| Error::invalid("the page belongs to no table"))
+    };
+    crate::Records(&page).map(decode).collect()
 }

@@ -6,8 +6,10 @@ pub mod node;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::value_parser;
 use pagewell_cluster::internal::{Folder, LocalSettings, stop};
 use pagewell_cluster::{Cluster, Health, Status, WorkerStatus};
+use pagewell_lineage::internal::{self as lineage, MOST_COPIES, MOST_SLOTS};
 use pagewell_observe::plain;
 use pagewell_pager::config::{Readable, Setting, Settings};
 use pagewell_pager::warn;
@@ -35,6 +37,12 @@ pub enum Command {
         /// How long a worker is down before its data is made again [default: as the last time, or 5]
         #[arg(long, value_name = "SECONDS", value_parser = seconds)]
         repair_after: Option<Duration>,
+        /// On how many workers the checkpoints of jobs are, or 0 for the cluster's folder [default: as the last time, or 0]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(..=MOST_COPIES))]
+        checkpoint_copies: Option<u32>,
+        /// How many tasks of jobs each worker runs at once [default: as the last time, or one for each processor]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MOST_SLOTS))]
+        job_slots: Option<u32>,
     },
     /// Show the workers, and whether sets lack copies
     Status {
@@ -172,10 +180,11 @@ fn verify(cluster: &Cluster, json: bool) -> Result<i32> {
         std::thread::sleep(POLL);
         sets = cluster.list()?;
     }
+    let (checkpoints, damaged_checkpoints) = lineage::verify(cluster)?;
     drop(bar);
     sets.retain(|set| set.health != Health::Whole);
     let unrepaired: Vec<_> = sets.iter().map(|set| &set.name).collect();
-    let object = json!({"shards": verified.shards, "bytes": verified.bytes, "damaged_shards": verified.damaged_shards, "unrepaired_sets": unrepaired});
+    let object = json!({"shards": verified.shards, "bytes": verified.bytes, "damaged_shards": verified.damaged_shards, "unrepaired_sets": unrepaired, "checkpoints": checkpoints, "damaged_checkpoints": damaged_checkpoints});
     let end = if verified.damaged_shards > 0 && sets.is_empty() { ", and repaired" } else { "" };
     let line = format!(
         "{} in {} read; {} damaged{end}",
@@ -183,7 +192,15 @@ fn verify(cluster: &Cluster, json: bool) -> Result<i32> {
         count(verified.shards, "shard"),
         verified.damaged_shards
     );
-    report::print(json, object, [line])?;
+    let more = (checkpoints > 0).then(|| {
+        format!("{} read; {damaged_checkpoints} damaged", count(checkpoints, "checkpoint"))
+    });
+    report::print(json, object, [line].into_iter().chain(more))?;
+    let mut lost = if damaged_checkpoints > 0 { lineage::outputs(cluster)? } else { Vec::new() };
+    lost.retain(|set| set.state == pagewell_lineage::State::Lost);
+    lost.iter().for_each(|set| {
+        warn(format_args!("{:?} cannot be made again: see `pagewell job lineage`", set.name))
+    });
     sets.iter().for_each(|set| {
         warn(format_args!(
             "{:?} is not repaired: {}",
@@ -191,12 +208,12 @@ fn verify(cluster: &Cluster, json: bool) -> Result<i32> {
             plain(set.trouble.as_deref().unwrap_or_default())
         ))
     });
-    Ok((!sets.is_empty()).into())
+    Ok((!sets.is_empty() || !lost.is_empty()).into())
 }
 
 pub fn main(command: Command) -> Result<i32> {
     match command {
-        Command::Start { cluster, workers, memory, repair_after } => {
+        Command::Start { cluster, workers, memory, repair_after, checkpoint_copies, job_slots } => {
             if let Some(size) = &memory {
                 let mut settings = Settings::default();
                 settings.set(Setting::Memory, size.as_ref(), "--memory")?;
@@ -207,6 +224,8 @@ pub fn main(command: Command) -> Result<i32> {
                 workers,
                 memory,
                 repair_after_seconds: repair_after.map(|time| time.as_secs_f64()),
+                checkpoint_copies,
+                job_slots,
             };
             let status = settings.start(&folder, &std::env::current_exe()?)?;
             drop(bar);

@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 
+use pagewell_lineage::internal::output;
 use pagewell_observe::plain;
 use pagewell_sets::ErrorKind;
 use pagewell_sets::files::ExportOptions;
@@ -57,10 +58,11 @@ pub fn main(
     };
     let result = match node.place()? {
         Place::Node(node) => node.open(name)?.export(out, &options),
-        Place::Cluster(cluster) if takes_any_order => {
-            cluster.open(name)?.in_any_order().export(out, &options)
-        }
-        Place::Cluster(cluster) => cluster.open(name)?.export(out, &options),
+        Place::Cluster(cluster) => match output(&cluster, name)? {
+            Some(set) => set.export(out, &options),
+            None if takes_any_order => cluster.open(name)?.in_any_order().export(out, &options),
+            None => cluster.open(name)?.export(out, &options),
+        },
     };
     result.map_err(|error| match error.kind() {
         ErrorKind::BrokenPipe => io::Error::from(io::ErrorKind::BrokenPipe).into(),

@@ -4,6 +4,7 @@
 
 use pagewell_cluster::internal::column_of;
 use pagewell_cluster::{Cluster, NewSet, Replication};
+use pagewell_lineage::internal as lineage;
 use pagewell_pager::warn;
 use pagewell_sets::Set;
 
@@ -94,16 +95,26 @@ pub fn replicate(name: &str, partitioning: Partitioning, node: NodeFlags) -> Res
 }
 
 pub fn copy(source: &str, name: &str, spread: &Spread, node: NodeFlags) -> Result<()> {
-    let (facts, old) = match node.place()? {
-        Place::Node(node) => {
+    let (facts, old) = match node.cluster()? {
+        None => {
+            let node = node.builder()?.start()?;
             let source = node.open(source)?;
             spread.partitioning.check_against(&source)?;
             let _bar = Bar::new("Copying");
             (Facts::from(node.create(name).copy(&source)?.description()), None)
         }
-        Place::Cluster(cluster) => {
-            let (_bar, old) = (Bar::new("Copying"), predecessor(&cluster, name));
-            (Facts::from(&spread.create(&cluster, name).copy(source)?), old)
+        Some(cluster) => {
+            let (builder, _bar, old) =
+                (node.builder()?, Bar::new("Copying"), predecessor(&cluster, name));
+            let new = spread.create(&cluster, name);
+            // The output of a job passes through this process.
+            let description = match lineage::output(&cluster, source)? {
+                Some(output) => {
+                    new.write(&lineage::copy(&output, builder.start()?.temporary())?)?
+                }
+                None => new.copy(source)?,
+            };
+            (Facts::from(&description), old)
         }
     };
     facts.announce("copied", old);

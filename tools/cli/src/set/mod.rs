@@ -9,6 +9,7 @@ use std::path::PathBuf;
 
 use clap::ArgGroup;
 use pagewell_cluster::Cluster;
+use pagewell_lineage::Jobs;
 use pagewell_pager::config::{Setting, Settings};
 use pagewell_sets::{Node, NodeBuilder};
 
@@ -63,6 +64,15 @@ pub enum Command {
         node: NodeFlags,
         #[command(flatten)]
         spread: Spread,
+    },
+    /// Give a set another name. What jobs have made of it is not affected
+    Rename {
+        /// The set
+        name: String,
+        /// Its new name, which any set that has it loses
+        new_name: String,
+        #[command(flatten)]
+        node: NodeFlags,
     },
     /// Delete a set
     Remove {
@@ -124,6 +134,11 @@ impl NodeFlags {
         Ok(self.cluster.path().filter(|_| self.home.is_none()).map(Cluster::connect).transpose()?)
     }
 
+    pub fn jobs(self) -> Result<Jobs> {
+        let (cluster, builder) = (self.cluster(), self.builder()?);
+        Ok(cluster?.map_or_else(|| Jobs::embedded(builder), |cluster| Ok(cluster.into()))?)
+    }
+
     fn place(self) -> Result<Place> {
         let (cluster, builder) = (self.cluster(), self.builder()?);
         Ok(cluster?.map_or_else(
@@ -147,6 +162,7 @@ pub fn main(command: Command) -> Result<i32> {
         Command::Copy { source, name, node, spread } => {
             copies::copy(&source, &name, &spread, node)?
         }
+        Command::Rename { name, new_name, node } => node.jobs()?.rename(&name, &new_name)?,
         Command::Remove { name, node } => match node.place()? {
             Place::Node(node) => node.remove(&name)?,
             Place::Cluster(cluster) => cluster.remove(&name)?,

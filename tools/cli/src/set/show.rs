@@ -3,6 +3,8 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use pagewell_cluster::{self as cluster, Health, ReplicaDescription};
+use pagewell_lineage::SetDescription;
+use pagewell_lineage::internal::{output, outputs};
 use pagewell_observe::plain;
 use pagewell_pager::config::Readable;
 use pagewell_pager::warn;
@@ -11,8 +13,8 @@ use pagewell_sets::{Description, Durability, Kind, Listing};
 use serde_json::{Value, json};
 
 use super::{Place, Report};
-use crate::Result;
 use crate::report::{self, count};
+use crate::{Result, job};
 
 /// A set of a node or of a cluster.
 pub struct Facts {
@@ -26,6 +28,8 @@ pub struct Facts {
     stripes: u32,
     time: SystemTime,
     copies: Option<cluster::Description>,
+    /// It is there for the output of a cluster's job.
+    output: Option<SetDescription>,
 }
 
 impl From<&Description> for Facts {
@@ -44,6 +48,7 @@ impl From<&Description> for Facts {
             stripes,
             time,
             copies: None,
+            output: None,
         }
     }
 }
@@ -53,7 +58,40 @@ impl From<&cluster::Description> for Facts {
         let &cluster::Description { kind, records, bytes, pages, page_bytes, time, .. } = set;
         let (name, durability, copies) =
             (set.name.clone(), Durability::WriteThrough, Some(set.clone()));
-        Self { name, kind, records, bytes, pages, page_bytes, durability, stripes: 1, time, copies }
+        Self {
+            name,
+            kind,
+            records,
+            bytes,
+            pages,
+            page_bytes,
+            durability,
+            stripes: 1,
+            time,
+            copies,
+            output: None,
+        }
+    }
+}
+
+impl From<&SetDescription> for Facts {
+    fn from(set: &SetDescription) -> Self {
+        let &SetDescription { kind, records, bytes, time, .. } = set;
+        let (name, durability, output) =
+            (set.name.clone(), Durability::WriteBack, Some(set.clone()));
+        Self {
+            name,
+            kind,
+            records,
+            bytes,
+            pages: 0,
+            page_bytes: 0,
+            durability,
+            stripes: 1,
+            time,
+            copies: None,
+            output,
+        }
     }
 }
 
@@ -115,7 +153,16 @@ impl Facts {
         ));
     }
 
+    fn health(&self) -> Option<&'static str> {
+        self.copies.as_ref().map(health_of).or(self.output.as_ref().map(job::show::state_of))
+    }
+
     fn object(&self) -> Value {
+        if let Some(output) = &self.output {
+            let mut object = job::show::set_object(output);
+            object["durability"] = self.durability().into();
+            return object;
+        }
         let mut object = json!({
             "name": self.name,
             "kind": self.kind(),
@@ -145,6 +192,14 @@ impl Facts {
             format!("name        {}", plain(&self.name)),
             format!("kind        {}", self.kind()),
             format!("size        {} in {}", self.amount(), Readable(self.bytes)),
+        ];
+        if let Some(output) = &self.output {
+            lines.push(format!("partitions  {}", output.partitions));
+            lines.push(format!("made by     job {}", output.job.as_deref().unwrap_or_default()));
+            lines.push(format!("state       {}", job::show::state_of(output)));
+            return lines;
+        }
+        lines.extend([
             format!(
                 "pages       {} of {}{}",
                 self.pages,
@@ -152,7 +207,7 @@ impl Facts {
                 Readable(self.page_bytes)
             ),
             format!("durability  {}", self.durability()),
-        ];
+        ]);
         let Some(set) = &self.copies else {
             lines.push(format!("stripes     {}", self.stripes));
             return lines;
@@ -201,7 +256,17 @@ pub fn announce_replicas(set: &cluster::Description) {
 
 pub fn list(Report { json, node }: Report) -> Result<i32> {
     let (all, faults): (Vec<Facts>, _) = match node.place()? {
-        Place::Cluster(cluster) => (cluster.list()?.iter().map(Facts::from).collect(), Vec::new()),
+        Place::Cluster(cluster) => {
+            let mut all = Vec::from_iter(
+                cluster
+                    .list()?
+                    .iter()
+                    .map(Facts::from)
+                    .chain(outputs(&cluster)?.iter().map(Facts::from)),
+            );
+            all.sort_by(|one, other| one.name.cmp(&other.name));
+            (all, Vec::new())
+        }
         Place::Node(node) => {
             let Listing { sets, faults, .. } = node.list()?;
             (sets.iter().map(Facts::from).collect(), faults)
@@ -218,13 +283,12 @@ pub fn list(Report { json, node }: Report) -> Result<i32> {
             set.kind(),
             &set.records.to_string(),
             &Readable(set.bytes).to_string(),
-            set.copies.as_ref().map(health_of),
+            set.health(),
             &plain(&set.name),
         )
     });
-    let heading = all
-        .first()
-        .map(|set| row("kind", "rows", "size", set.copies.as_ref().map(|_| "health"), "name"));
+    let heading =
+        all.first().map(|set| row("kind", "rows", "size", set.health().map(|_| "health"), "name"));
     let object = json!({"sets": all.iter().map(Facts::object).collect::<Vec<_>>()});
     report::print(json, object, heading.into_iter().chain(rows))?;
     faults.iter().for_each(|fault| warn(format_args!("a set is left out, since {fault}")));
@@ -234,9 +298,10 @@ pub fn list(Report { json, node }: Report) -> Result<i32> {
 pub fn describe(name: &str, Report { json, node }: Report) -> Result<()> {
     let (facts, schema): (Facts, pagewell_sets::Result<SchemaRef>) = match node.place()? {
         Place::Node(node) => node.open(name).map(|set| (set.description().into(), set.schema()))?,
-        Place::Cluster(cluster) => {
-            cluster.open(name).map(|set| (set.description().into(), set.schema()))?
-        }
+        Place::Cluster(cluster) => match output(&cluster, name)? {
+            Some(set) => (set.description().into(), set.schema()),
+            None => cluster.open(name).map(|set| (set.description().into(), set.schema()))?,
+        },
     };
     let (mut object, mut lines) = (facts.object(), facts.lines());
     if facts.kind == Kind::Table {

@@ -1,8 +1,12 @@
 //! What Pagewell's other services need of sets. It is no part of the public API, and changes without notice.
 
+pub mod raw;
+
 use std::fmt::Display;
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow_array::RecordBatch;
 use arrow_buffer::Buffer;
@@ -12,12 +16,14 @@ use arrow_schema::{Field, SchemaRef};
 pub use crate::catalog::{check_name, make_folder, missing, random_id, sync_folder};
 pub use crate::error::Context;
 pub use crate::files::export::{write_records, write_table};
+pub use crate::memory::SharedMemory;
+use crate::protocol::Request;
 use crate::scan::Scan;
 pub use crate::table::columns::{
     decode_schema, has_dictionary, visible, visible_columns, visible_schema,
 };
 use crate::table::{self, SPELLING_KEY, TableDraft};
-use crate::{Error, ErrorKind, NewSet, Node, Page, Result, Set};
+use crate::{Error, ErrorKind, NewSet, Node, NodeBuilder, Page, Result, Set};
 
 pub fn error(kind: ErrorKind, message: impl Display) -> Error {
     Error::new(kind, message)
@@ -34,6 +40,15 @@ pub fn budget_bytes(node: &Node) -> usize {
 /// Makes room in the pool for `bytes` of the heap, until the result is dropped.
 pub fn reserve(node: &Node, bytes: usize) -> Result<impl Send + use<>> {
     node.link.reserve(bytes)
+}
+
+pub fn home_of(builder: &NodeBuilder) -> Option<PathBuf> {
+    builder.chosen_home()
+}
+
+/// Lets the node drop a write-back set that nobody has open, if making it again is cheaper than spilling it.
+pub fn price(set: &Set, remaking: Duration) -> Result<()> {
+    set.handle.link.call(Request::Price(set.handle.token, remaking)).map(drop)
 }
 
 pub fn node_of(set: &Set) -> Node {

@@ -1,0 +1,240 @@
+//! Starts the tasks that someone waits for, and calls off those that nobody does.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pagewell_cluster::internal::{Loaded, Stamp, WorkerId, disconnected};
+use pagewell_rpc::Cancellation;
+use pagewell_sets::internal::error;
+
+use super::Coordinator;
+use super::state::{Claim, Failure, Goal, Running, State};
+use crate::ids::TaskId;
+use crate::plan::schedule::{Desk, Pull, place, rank};
+use crate::plan::{Tier, Trace};
+use crate::protocol::Order;
+use crate::record::{Keeping, Origin, Work};
+use crate::{Error, ErrorKind};
+
+/// What cannot go on fails after this time if a worker is down, which may be back by then, and else after a moment.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MOMENT: Duration = Duration::from_millis(500);
+
+impl State {
+    fn trace(&self, goal: &Goal) -> Trace {
+        let wanted = match goal {
+            Goal::Parts(set, range) => {
+                Vec::from_iter(self.graph.lacking(&self.places, *set, range.clone()))
+            }
+            Goal::Job(job) => {
+                let count = self.graph.work(*job).map_or(0, |work| work.tasks);
+                let is_left = |partition: &u32| {
+                    self.submissions.get(job).is_some_and(|own| !own.done.contains_key(partition))
+                };
+                (0..count)
+                    .filter(is_left)
+                    .map(|partition| TaskId { job: *job, partition })
+                    .collect()
+            }
+        };
+        self.graph.trace(&self.places, |task| self.running.contains_key(&task), wanted)
+    }
+
+    /// Brings each claim's trace up to date.
+    pub fn retrace(&mut self) {
+        let trace = |claim: &Claim| {
+            claim.goal.as_ref().filter(|_| claim.failure.is_none()).map(|goal| self.trace(goal))
+        };
+        let traces = Vec::from_iter(self.claims.values().map(trace));
+        self.claims
+            .values_mut()
+            .zip(traces)
+            .for_each(|(claim, trace)| claim.trace = trace.unwrap_or_default());
+    }
+
+    /// A task that waits for a claim of its own leaves its slot to what that needs.
+    fn desks(&self) -> BTreeMap<WorkerId, Desk> {
+        let mut desks = BTreeMap::from_iter(self.hands.iter().filter_map(|(&worker, hand)| {
+            let slots = hand
+                .offer
+                .map(|offer| offer.slots)
+                .filter(|&slots| slots > 0 && !hand.present.is_draining)?;
+            Some((worker, Desk { free_slots: slots.into(), last_start: hand.last_start }))
+        }));
+        let lenders = BTreeSet::from_iter(
+            self.claims
+                .values()
+                .filter(|claim| claim.goal.is_some())
+                .filter_map(|claim| claim.lender),
+        );
+        for (_, running) in self.running.iter().filter(|(task, _)| !lenders.contains(task)) {
+            desks.entry(running.worker).and_modify(|desk| desk.free_slots -= 1);
+        }
+        desks
+    }
+
+    fn obstacle(&self, claim: &Claim, has_desks: bool) -> Option<Error> {
+        if let Some(set) = claim.trace.dead_end {
+            return Some(error(
+                ErrorKind::Lost,
+                format_args!(
+                    "{} has lost its checkpoint, and what it was made from has been removed: bring a worker back with its disk, or run the job again",
+                    self.graph.title(set)
+                ),
+            ));
+        }
+        let is_waiting = claim.trace.tasks.keys().any(|task| !self.running.contains_key(task));
+        (is_waiting && !has_desks).then(|| match self.hands.values().any(|hand| hand.offer.is_some()) {
+            true => error(ErrorKind::Denied, "no worker that is up allows jobs: start one with `pagewell node worker --allow-jobs`"),
+            false => disconnected("no worker is up"),
+        })
+    }
+
+    fn fail_stuck_claims(&mut self, has_desks: bool) {
+        let patience = if self.is_complete { MOMENT } else { PATIENCE };
+        let obstacles =
+            Vec::from_iter(self.claims.values().map(|claim| self.obstacle(claim, has_desks)));
+        for (claim, obstacle) in self.claims.values_mut().zip(obstacles) {
+            claim.stuck_since =
+                obstacle.as_ref().map(|_| claim.stuck_since.unwrap_or_else(Instant::now));
+            if claim.stuck_since.is_some_and(|since| since.elapsed() > patience) {
+                claim.failure = obstacle.map(Failure::Error);
+            }
+        }
+    }
+
+    fn order(&self, work: &Arc<Work>, partition: u32) -> Order {
+        let input = |source: &crate::record::Source| {
+            let Origin::Made(set) = source.origin else { return None };
+            let made = self.graph.made(set)?;
+            Some((
+                made.schema.clone(),
+                self.locate(source.range(partition).map(|partition| made.key(set, partition))),
+            ))
+        };
+        let made = self.graph.jobs[&work.id].made.as_ref();
+        // A part that has been needed again has shown that it is worth its place.
+        let is_cheap = made.is_none()
+            && work.command.keeping == Keeping::Temporary
+            && !work.command.recovers_ahead;
+        Order {
+            work: Arc::clone(work),
+            partition,
+            inputs: work.sources.iter().map(input).collect(),
+            expected: made.map(|made| {
+                made.iter().map(|made| made.parts[partition as usize].digest).collect()
+            }),
+            is_remakeable: is_cheap
+                && work.made_inputs().all(|set| self.graph.is_safe(&self.places, set)),
+        }
+    }
+}
+
+impl Coordinator {
+    /// A narrow task goes by its own partitions alone.
+    fn pull(
+        &self,
+        state: &State,
+        work: &Work,
+        task: TaskId,
+        loaded: &mut BTreeMap<Stamp, Option<Loaded>>,
+    ) -> Pull {
+        let is_binding = work.sources.iter().any(|source| source.is_split)
+            || work.command.is_narrow && work.tasks == 1;
+        let mut pull = Pull {
+            is_binding,
+            avoided: state.setbacks.get(&task).and_then(|&(_, worker)| worker),
+            ..Pull::default()
+        };
+        let mut add = |worker, bytes: u64| *pull.bytes.entry(worker).or_default() += bytes;
+        for source in
+            work.sources.iter().filter(|source| source.is_split || !is_binding || work.tasks == 1)
+        {
+            for partition in source.range(task.partition) {
+                match source.origin {
+                    Origin::Loaded(id) => {
+                        let set = loaded.entry(id).or_insert_with(|| self.ledger.loaded(id));
+                        let Some((bytes, homes)) =
+                            set.as_ref().and_then(|set| set.partitions.get(partition as usize))
+                        else {
+                            continue;
+                        };
+                        // The first copies are spread evenly, and so the tasks are too.
+                        homes.iter().enumerate().for_each(|(index, &worker)| {
+                            add(worker, bytes + u64::from(index == 0))
+                        });
+                    }
+                    Origin::Made(set) => {
+                        let Some(made) = state.graph.made(set) else { continue };
+                        let bytes = made.parts[partition as usize].bytes;
+                        let copies = state.places.copies(made.key(set, partition));
+                        copies.for_each(|(tier, worker)| {
+                            add(worker, if tier == Tier::Memory { bytes } else { bytes / 2 })
+                        });
+                    }
+                }
+            }
+        }
+        pull
+    }
+
+    /// It is called after every change, and now and then.
+    pub fn dispatch(&self, state: &mut State) {
+        self.absorb(state);
+        self.news.notify_all();
+        if !state.is_settled() {
+            return;
+        }
+        state.retrace();
+        let mut desks = state.desks();
+        state.fail_stuck_claims(!desks.is_empty());
+        let lent = |claim: &Claim| state.running.get(&claim.lender?).map(|lender| lender.priority);
+        let ranked = rank(
+            state
+                .claims
+                .values()
+                .map(|claim| (claim.priority.max(lent(claim).unwrap_or(i32::MIN)), &claim.trace)),
+        );
+
+        let needed = BTreeSet::from_iter(ranked.iter().map(|&(task, ..)| task));
+        state.setbacks.retain(|task, _| needed.contains(task));
+        state
+            .running
+            .iter()
+            .filter(|(task, _)| !needed.contains(task))
+            .for_each(|(_, running)| running.cancellation.cancel());
+
+        let mut loaded = BTreeMap::new();
+        for (task, priority, is_ready) in ranked {
+            if let Some(running) = state.running.get_mut(&task) {
+                running.priority = priority;
+            } else if is_ready && desks.values().any(|desk| desk.free_slots > 0) {
+                let work = Arc::clone(state.graph.work(task.job).expect("it was traced"));
+                let Some(worker) = place(&desks, &self.pull(state, &work, task, &mut loaded))
+                else {
+                    continue;
+                };
+                let (contact, order) = (
+                    state.contact(worker).expect("it has a desk"),
+                    state.order(&work, task.partition),
+                );
+                let (cancellation, last_start) = (Cancellation::default(), state.count());
+                let (own, messages) = (
+                    cancellation.clone(),
+                    state.submissions.get(&task.job).map(|own| own.messages.clone()),
+                );
+                if let Err(error) =
+                    self.spawn("task", move |this| this.conduct(&contact, &order, own, messages))
+                {
+                    return state.fail(task, &Failure::Error(error));
+                }
+                state.running.insert(task, Running { worker, priority, cancellation });
+                state.hands.entry(worker).and_modify(|hand| hand.last_start = last_start);
+                desks.entry(worker).and_modify(|desk| {
+                    *desk = Desk { free_slots: desk.free_slots - 1, last_start }
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Jobs without a cluster. Nothing outlives this process but the disk, so each output is written through, in one piece.
+
+mod history;
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use pagewell_cluster::internal::{Clock, invalid, try_lock};
+use pagewell_rpc::Limits;
+use pagewell_sets::internal::{self, Context, make_folder, missing, raw};
+use pagewell_sets::{Draft, Node, NodeBuilder, Set};
+
+use crate::Result;
+use crate::description::{Lineage, SetDescription};
+use crate::execute::{Assignment, Bench, Feed, Listener, Product, Scratch, remove_folder};
+use crate::ids::{Digest, JobId};
+use crate::job::Prepared;
+use crate::part::{Decoder, Encoder, digest, schema};
+use crate::record::{Made, Origin, Part, Record, Work};
+use history::{History, commit_of};
+
+const JOBS: &str = "jobs";
+const TASKS: &str = "tasks";
+const SOCKET: &str = "pool.socket";
+
+pub struct Embedded {
+    pub node: Node,
+    folder: PathBuf,
+    scratch: Scratch,
+    /// It shows other processes that the scratch folder is in use.
+    _lock: File,
+}
+
+/// A folder for this process, once those of processes that have died are gone.
+fn claim_scratch(parent: &std::path::Path) -> Result<(Scratch, File)> {
+    make_folder(parent)?;
+    let open = |path: &std::path::Path| File::open(path).cannot_be("read", path);
+    let turn = open(parent)?;
+    turn.lock().cannot_be("locked", parent)?;
+    for path in fs::read_dir(parent).cannot_be("read", parent)?.flatten().map(|entry| entry.path())
+    {
+        if open(&path).and_then(|folder| try_lock(&folder, &path)).unwrap_or(false) {
+            remove_folder(&path);
+        }
+    }
+    let scratch = Scratch::new(parent)?;
+    let lock = open(&scratch.0)?;
+    lock.lock().and_then(|()| turn.unlock()).cannot_be("locked", &scratch.0)?;
+    Ok((scratch, lock))
+}
+
+impl Embedded {
+    pub fn start(builder: NodeBuilder) -> Result<Self> {
+        let home = internal::home_of(&builder)
+            .ok_or_else(|| invalid("there is no folder for the sets: set PAGEWELL_HOME"))?;
+        let folder = std::path::absolute(home.join(JOBS)).cannot_be("a folder", &home)?;
+        let (scratch, lock) = claim_scratch(&folder.join(TASKS))?;
+        Ok(Self {
+            node: builder.listen(scratch.0.join(SOCKET)).start()?,
+            folder,
+            scratch,
+            _lock: lock,
+        })
+    }
+
+    fn history(&self) -> Result<History> {
+        History::load(&self.folder, &self.node)
+    }
+
+    pub fn open(&self, name: &str) -> Result<(Set, SetDescription)> {
+        let set = self.node.open(name)?;
+        let made =
+            self.history()?.sets.remove(name).filter(|(_, own)| own.time == set.description().time);
+        let description = SetDescription::of_node(
+            made.map_or(Origin::Loaded(commit_of(set.description())), |(origin, _)| origin),
+            set.description(),
+        );
+        Ok((set, description))
+    }
+
+    pub fn describe(&self, name: Option<&str>) -> Result<Lineage> {
+        let mut history = self.history()?;
+        history.prune();
+        let origins = match name {
+            Some(name) => vec![history.sets.get(name).ok_or_else(|| missing(name))?.0],
+            None => history.graph.names.values().copied().map(Origin::Made).collect(),
+        };
+        Ok(history.graph.describe(origins, &history))
+    }
+
+    fn copy(&self, set: &Set, name: &str) -> Result<Draft> {
+        Decoder::new(Encoder::new(set))?.into_draft(self.node.create(name))
+    }
+
+    pub fn rename(&self, old: &str, new: &str) -> Result<()> {
+        let (set, mut history) = (self.node.open(old)?, self.history()?);
+        if old == new {
+            return Ok(());
+        }
+        let copy = self.node.create(new).copy(&set)?;
+        if let Some(made) = history.graph.names.get(old) {
+            let mut commits = history.commits.remove(&made.job).unwrap_or_default();
+            commits[made.output] = commit_of(copy.description());
+            history::write(&self.folder, &history.graph.jobs[&made.job], commits)?;
+        }
+        self.node.remove(old)
+    }
+
+    /// Ties the command to its inputs, which stay as they are while they are open.
+    fn admit(&self, job: &Prepared) -> Result<(Work, Vec<Feed>)> {
+        let feed = |name: &String| {
+            self.node
+                .open(name)
+                .map(|set| Feed { schema: raw::schema(&set).to_vec(), sets: vec![set] })
+        };
+        let inputs = job.command.inputs.iter().map(feed).collect::<Result<_>>()?;
+        let (mut history, mut clock) = (self.history()?, Clock::default());
+        history.prune();
+        history.graph.jobs.keys().for_each(|job| clock.observe(job.0));
+        let loaded = |name: &str| history.sets.get(name).map(|(_, set)| (commit_of(set), 1));
+        Ok((history.graph.admit(JobId(clock.tick()), job.command.clone(), loaded)?, inputs))
+    }
+
+    fn join(&self, name: &str, parts: &[Product]) -> Result<(Set, Digest)> {
+        if let [only] = parts {
+            return Ok((only.set.clone(), only.digest));
+        }
+        let schema = schema::common(
+            name,
+            parts.iter().map(|part| (raw::schema(&part.set), part.set.description().records)),
+        )?;
+        let set = if schema.is_empty() {
+            let draft = self.node.temporary().begin()?;
+            let mut writer = draft.writer();
+            parts.iter().try_for_each(|part| {
+                part.set.scan().for_each_record(|record| writer.push(record))
+            })?;
+            drop(writer);
+            draft.commit()?
+        } else {
+            schema::merge(
+                self.node.temporary(),
+                &schema,
+                parts.iter().flat_map(|part| internal::whole_rows(&part.set)),
+            )?
+        };
+        digest::of(&set).map(|digest| (set, digest))
+    }
+
+    /// Returns the status of the command.
+    pub fn run(&self, job: Prepared, listener: Listener) -> Result<i32> {
+        let (work, inputs) = self.admit(&job)?;
+        let stored = work.command.files.iter().map(|file| PathBuf::from(file.path.as_os_str()));
+        let (files, socket) = (Vec::from_iter(stored), self.scratch.0.join(SOCKET));
+        let bench = Bench { node: &self.node, socket: &socket, folder: &self.scratch.0 };
+        let mut outputs = Vec::from_iter(work.outputs().map(|_| Vec::new()));
+        for partition in 0..work.tasks {
+            let assignment = Assignment { work: &work, partition, files: &files, inputs: &inputs };
+            match bench.run(&assignment, &Limits::default(), listener)? {
+                Ok(products) => outputs
+                    .iter_mut()
+                    .zip(products)
+                    .for_each(|(parts, product)| parts.push(product)),
+                Err(status) => return Ok(status),
+            }
+        }
+
+        // All are written before the first gets its name.
+        let (mut drafts, mut made) = (Vec::new(), Vec::new());
+        for (output, parts) in work.command.outputs.iter().zip(outputs) {
+            let (set, digest) = self.join(&output.name, &parts)?;
+            let part =
+                Part { digest, records: set.description().records, bytes: set.description().bytes };
+            made.push(Made { schema: raw::schema(&set).to_vec(), parts: vec![part] });
+            drafts.push(self.copy(&set, &output.name)?);
+        }
+        drafts.iter().try_for_each(raw::flush)?;
+        let commits = drafts
+            .into_iter()
+            .map(|draft| Ok(commit_of(draft.commit()?.description())))
+            .collect::<Result<_>>()?;
+        history::write(&self.folder, &Record::new(Arc::new(work), Some(made)), commits).map(|()| 0)
+    }
+}

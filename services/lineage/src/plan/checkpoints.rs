@@ -1,0 +1,46 @@
+//! Which sets are checkpointed next.
+//!
+//! The leaves go first, so however long a chain gets, only what has been made during two rounds is ever made again.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Graph, Places, Survey};
+use crate::ids::SetId;
+
+/// A set that has been read so often goes before the leaves.
+const HOT_READS: u32 = 3;
+const MOST_ROUND_SETS: usize = 64;
+
+/// The live sets whose checkpoints could get further now, the newest first.
+pub fn due(graph: &Graph, places: &Places, survey: &Survey) -> Vec<SetId> {
+    let is_due = |&set: &SetId| {
+        !graph.is_temporary(set) && graph.keys(set).any(|key| !places.saves(key, 0).is_empty())
+    };
+    survey.live.iter().rev().copied().filter(is_due).collect()
+}
+
+/// The often-read sets and the leaves among `due`. With none it is only the newest, so that a new leaf waits little.
+pub fn round(
+    graph: &Graph,
+    survey: &Survey,
+    due: &[SetId],
+    reads: &BTreeMap<SetId, u32>,
+) -> Vec<SetId> {
+    let lasting = survey
+        .live
+        .iter()
+        .filter(|&&set| !graph.is_temporary(set))
+        .filter_map(|set| graph.work(set.job));
+    let inner = BTreeSet::from_iter(lasting.flat_map(|work| work.made_inputs()));
+    let is_hot = |set: &&SetId| reads.get(set).is_some_and(|&count| count >= HOT_READS);
+    let leaves = due.iter().filter(|set| !is_hot(set) && !inner.contains(set));
+    let round = Vec::from_iter(
+        due.iter()
+            .filter(is_hot)
+            .take(MOST_ROUND_SETS / 2)
+            .chain(leaves)
+            .take(MOST_ROUND_SETS)
+            .copied(),
+    );
+    if round.is_empty() { due.iter().take(1).copied().collect() } else { round }
+}

@@ -1,0 +1,203 @@
+//! The lineage of a job, as it is stored. `docs/format.md` has the rules for changing it.
+
+mod check;
+pub mod placeholders;
+
+use std::ffi::{OsStr, OsString};
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use pagewell_cluster::internal::Stamp;
+use pagewell_sets::internal::error;
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{ContentId, Digest, JobId, PartKey, SetId};
+use crate::{ErrorKind, Result};
+pub use check::check_parts;
+
+const VERSION: u32 = 1;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Record {
+    version: u32,
+    pub work: Arc<Work>,
+    /// For each output, once the job has succeeded.
+    pub made: Option<Vec<Made>>,
+}
+
+/// All that it takes to run a job again.
+#[derive(Serialize, Deserialize)]
+pub struct Work {
+    pub id: JobId,
+    pub command: Command,
+    /// What each input's name stood for.
+    pub sources: Vec<Source>,
+    pub tasks: u32,
+}
+
+/// What a user asks for.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Command {
+    /// The first is the program, with the absolute path that it had. The others' paths are within the task's folder.
+    pub files: Vec<StoredFile>,
+    /// The first is the name that the program was called by.
+    pub arguments: Vec<Text>,
+    pub environment: Vec<(Text, Text)>,
+    pub inputs: Vec<String>,
+    pub outputs: Vec<Output>,
+    pub stdin: Option<String>,
+    pub stdout: Option<String>,
+    pub is_narrow: bool,
+    pub partitions: Option<u32>,
+    pub keeping: Keeping,
+    pub recovers_ahead: bool,
+    pub priority: i32,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct StoredFile {
+    pub path: Text,
+    pub content: ContentId,
+    pub is_executable: bool,
+}
+
+/// Any bytes, which stay readable if they are UTF-8.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Text {
+    Plain(String),
+    Raw(Vec<u8>),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Output {
+    pub name: String,
+    /// Whether its file is loaded as a table.
+    pub is_table: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Keeping {
+    /// The outputs are checkpointed in the background.
+    #[default]
+    Usual,
+    /// Never.
+    Temporary,
+    /// Before anyone sees them.
+    Durable,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Source {
+    pub origin: Origin,
+    pub partitions: u32,
+    /// Whether a task reads only its own partition.
+    pub is_split: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Origin {
+    Loaded(Stamp),
+    Made(SetId),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Made {
+    /// An Arrow stream without a batch. A set of bytes has none.
+    pub schema: Vec<u8>,
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Part {
+    pub digest: Digest,
+    pub records: u64,
+    pub bytes: u64,
+}
+
+impl Record {
+    pub fn new(work: Arc<Work>, made: Option<Vec<Made>>) -> Self {
+        Self { version: VERSION, work, made }
+    }
+
+    pub fn encode(&self) -> String {
+        serde_json::to_string(self).expect("it has no map")
+    }
+
+    /// `text` is known to be as it was written.
+    pub fn decode(text: &str) -> Result<Self> {
+        let record =
+            serde_json::from_str::<Self>(text).ok().filter(|record| record.version == VERSION);
+        record.ok_or_else(newer)
+    }
+}
+
+fn newer() -> crate::Error {
+    error(ErrorKind::Newer, "a job was recorded by a later release: upgrade Pagewell")
+}
+
+/// What the catalog has under the name of an output.
+pub fn encode_name(set: SetId) -> String {
+    serde_json::to_string(&set).expect("it has no map")
+}
+
+pub fn decode_name(text: &str) -> Result<SetId> {
+    serde_json::from_str(text).map_err(|_| newer())
+}
+
+impl Work {
+    pub fn outputs(&self) -> impl Iterator<Item = SetId> {
+        (0..self.command.outputs.len()).map(|output| SetId { job: self.id, output })
+    }
+
+    pub fn made_inputs(&self) -> impl Iterator<Item = SetId> {
+        self.sources.iter().filter_map(|source| {
+            if let Origin::Made(set) = source.origin { Some(set) } else { None }
+        })
+    }
+
+    pub fn loaded_inputs(&self) -> impl Iterator<Item = Stamp> {
+        self.sources.iter().filter_map(|source| {
+            if let Origin::Loaded(id) = source.origin { Some(id) } else { None }
+        })
+    }
+}
+
+impl Command {
+    pub fn contents(&self) -> impl Iterator<Item = ContentId> {
+        self.files.iter().map(|file| file.content)
+    }
+}
+
+impl Source {
+    /// What the task of `partition` reads.
+    pub fn range(&self, partition: u32) -> Range<u32> {
+        if self.is_split { partition..partition + 1 } else { 0..self.partitions }
+    }
+}
+
+impl Made {
+    pub fn key(&self, set: SetId, partition: u32) -> PartKey {
+        PartKey { set, partition, digest: self.parts[partition as usize].digest }
+    }
+}
+
+impl Text {
+    pub fn as_os_str(&self) -> &OsStr {
+        match self {
+            Self::Plain(text) => text.as_ref(),
+            Self::Raw(bytes) => OsStr::from_bytes(bytes),
+        }
+    }
+}
+
+impl<T: Into<OsString>> From<T> for Text {
+    fn from(text: T) -> Self {
+        text.into()
+            .into_string()
+            .map_or_else(|raw| Self::Raw(raw.into_encoded_bytes()), Self::Plain)
+    }
+}
