@@ -93,7 +93,11 @@ fn a_written_set_gives_one_run_and_a_read_one_a_tenth() {
 fn a_set_that_costs_no_write_goes_first() {
     let through = Attributes { durability: Durability::WriteThrough, ..Attributes::default() };
     let ended = Attributes { lifetime: Lifetime::Ended, ..Attributes::default() };
-    for (attributes, cheap) in [(through, 0), (through, 1), (ended, 0), (ended, 1)] {
+    let remade = Attributes { remake_nanoseconds: Some(1), ..Attributes::default() };
+    for (attributes, cheap) in [through, ended, remade]
+        .into_iter()
+        .flat_map(|attributes| [(attributes, 0), (attributes, 1)])
+    {
         let mut model = Model::new(Mode::Cost);
         model.replay.policy.declare(SetId(cheap as u16), attributes);
         (0..CAPACITY).for_each(|index| model.touch(index % 2, index / 2, true));

@@ -16,8 +16,8 @@ use crate::ids::WorkerId;
 const LABEL: &str = "node.json";
 /// The home of a worker's node.
 pub const SHARDS: &str = "shards";
-/// Where it listens, if it does.
-pub const SOCKET: &str = "pool.socket";
+/// Where it listens, if it does. That takes the lock of the socket's folder, so it has one of its own.
+pub const SOCKET: &str = "pool/socket";
 /// A worker leaves this file once it is drained.
 pub const DRAINED: &str = "drained";
 /// A manager has this file while it has yet to hear enough workers to make up for a lost catalog.

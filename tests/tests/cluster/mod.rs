@@ -2,6 +2,7 @@
 
 mod commands;
 mod failures;
+mod jobs;
 mod keys;
 mod library;
 mod network;

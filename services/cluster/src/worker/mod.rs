@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use pagewell_pager::warn;
 use pagewell_rpc::tls::Credentials;
 use pagewell_rpc::{Limits, lock};
-use pagewell_sets::internal::io_error;
+use pagewell_sets::internal::{io_error, make_folder};
 use pagewell_sets::{Node, NodeBuilder};
 
 use crate::catalog::Catalog;
@@ -114,6 +114,7 @@ impl WorkerSettings {
         let builder =
             self.node.override_environment().home(home.path.join(SHARDS)).spill_dir(&home.path);
         let socket = self.shares_pool.then(|| home.path.join(SOCKET));
+        socket.iter().filter_map(|socket| socket.parent()).try_for_each(make_folder)?;
         let node = socket.iter().fold(builder.clone(), NodeBuilder::listen).start()?;
         let listing = node.list()?;
         if let Some(newer) = listing.faults.iter().find(|fault| fault.kind() == ErrorKind::Newer) {

@@ -22,7 +22,8 @@ use history::{History, commit_of};
 
 const JOBS: &str = "jobs";
 const TASKS: &str = "tasks";
-const SOCKET: &str = "pool.socket";
+const SOCKET: &str = "socket";
+const LOCK: &str = "lock";
 
 pub struct Embedded {
     pub node: Node,
@@ -40,12 +41,15 @@ fn claim_scratch(parent: &std::path::Path) -> Result<(Scratch, File)> {
     turn.lock().cannot_be("locked", parent)?;
     for path in fs::read_dir(parent).cannot_be("read", parent)?.flatten().map(|entry| entry.path())
     {
-        if open(&path).and_then(|folder| try_lock(&folder, &path)).unwrap_or(false) {
+        let is_free = |lock: &std::path::Path| {
+            !lock.exists() || open(lock).and_then(|file| try_lock(&file, lock)).unwrap_or(false)
+        };
+        if is_free(&path.join(LOCK)) {
             remove_folder(&path);
         }
     }
     let scratch = Scratch::new(parent)?;
-    let lock = open(&scratch.0)?;
+    let lock = File::create_new(scratch.0.join(LOCK)).cannot_be("written", &scratch.0)?;
     lock.lock().and_then(|()| turn.unlock()).cannot_be("locked", &scratch.0)?;
     Ok((scratch, lock))
 }

@@ -5,6 +5,7 @@ mod catalog;
 mod common;
 mod csv;
 mod join;
+mod price;
 mod sequential;
 mod sharing;
 mod shuffle;

@@ -18,7 +18,7 @@ pub enum Command {
         /// The new folder
         #[arg(long, value_name = "DIR")]
         to: PathBuf,
-        /// A user reads and changes sets, and an owner also drains workers and revokes keys
+        /// A user reads and changes sets, and an owner also runs jobs, drains workers and revokes keys
         #[arg(long, default_value = "user", value_parser = role())]
         role: Role,
         #[command(flatten)]
