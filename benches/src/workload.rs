@@ -293,7 +293,7 @@ impl Workload {
         Self {
             name: "job-pipeline",
             job: Job::Recovering(Recovering::Pipeline),
-            description: "60 short stages, against replicated writes and against no checkpoints; and the same with a lost worker",
+            description: "up to 200 short stages, against replicated writes and against no checkpoints; and the same with a lost worker",
         },
         Self {
             name: "job-recovery",

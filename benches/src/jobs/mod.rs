@@ -19,15 +19,18 @@ use crate::cluster::{Result, Running};
 use crate::outcome::{Outcome, Unit};
 use crate::workload::Recovering;
 pub use task::work;
-use task::{RECORD_BYTES, advance, first_bytes};
+use task::{PAUSE_VARIABLE, RECORD_BYTES, advance, first_bytes};
 
 const WORKERS: usize = 3;
-const PIPELINE_STAGES: usize = 60;
+/// A pipeline has a stage for each MiB of the budget, up to so many.
+const MOST_STAGES: u64 = 200;
 const CHAINS: [usize; 2] = [100, 10];
+/// How long a link of a chain takes beside its reading and writing.
+const LINK_MILLISECONDS: u64 = 100;
 /// What is written at once, what a stage makes, and what a link of a chain does, as shares of the budget.
 const WRITE_DIVISOR: u64 = 4;
 const STAGE_DIVISOR: u64 = 8;
-const LINK_DIVISOR: u64 = 16;
+const LINK_DIVISOR: u64 = 32;
 /// So many of a pipeline's stages fill the pools before it is timed.
 const WARMING_STAGES: usize = 6;
 /// What a step has left for the background is done within this time.
@@ -41,6 +44,7 @@ struct Rig<'a> {
     /// The baselines' own.
     node: Node,
     bytes: u64,
+    stages: usize,
     _running: Running,
 }
 
@@ -77,6 +81,7 @@ impl<'a> Rig<'a> {
             cluster,
             node,
             bytes,
+            stages: (config.budget_bytes >> 20).min(MOST_STAGES) as usize,
             _running: running,
         })
     }
@@ -154,9 +159,8 @@ impl<'a> Rig<'a> {
                 .map_or(Ok(()), |before| Ok(self.jobs.remove(&stage_name(before))?))
         };
         (0..WARMING_STAGES).try_for_each(step)?;
-        let seconds =
-            timed(|| (WARMING_STAGES..WARMING_STAGES + PIPELINE_STAGES).try_for_each(step))?;
-        self.check(WARMING_STAGES + PIPELINE_STAGES - 1).map(|()| seconds)
+        let seconds = timed(|| (WARMING_STAGES..WARMING_STAGES + self.stages).try_for_each(step))?;
+        self.check(WARMING_STAGES + self.stages - 1).map(|()| seconds)
     }
 }
 
@@ -199,7 +203,7 @@ impl Recovering {
                 let temporary =
                     pipeline(&|rig, index| Ok(rig.jobs.run(&rig.stage(index).temporary())?))?;
                 let with_loss = pipeline(&|rig, index| {
-                    if index == WARMING_STAGES + PIPELINE_STAGES / 2 {
+                    if index == WARMING_STAGES + rig.stages / 2 {
                         rig.lose_worker()?;
                     }
                     Ok(rig.jobs.run(&rig.stage(index))?)
@@ -213,19 +217,26 @@ impl Recovering {
                 ])
             }
             Self::Chain => {
-                let recovery = |links: usize| {
+                let recovery = |links: usize, pause: u64| {
                     let rig = rig(LINK_DIVISOR)?;
                     // The program is stored, and its copies are made, before the chain begins.
                     rig.jobs.run(&rig.stage(0))?;
                     std::thread::sleep(REST);
-                    (1..=links).try_for_each(|index| rig.jobs.run(&rig.stage(index)))?;
+                    (1..=links).try_for_each(|index| {
+                        rig.jobs.run(&rig.stage(index).env(PAUSE_VARIABLE, pause.to_string()))
+                    })?;
                     rig.lose_worker()?;
                     let start = Instant::now();
                     rig.jobs.open(&stage_name(links))?.export(io::sink(), &Default::default())?;
                     let seconds = start.elapsed().as_secs_f64();
                     rig.check(links).map(|()| seconds)
                 };
-                Ok(vec![("10 jobs", [recovery(CHAINS[0])?, recovery(CHAINS[1])?])])
+                // Below the usual budget the links are shorter as well as smaller.
+                let pause = (config.budget_bytes >> 20).min(LINK_MILLISECONDS);
+                let both = |pause| -> Result<_> {
+                    Ok([recovery(CHAINS[0], pause)?, recovery(CHAINS[1], pause)?])
+                };
+                Ok(vec![("10 jobs", both(pause)?), ("10 instant", both(0)?)])
             }
         }
     }

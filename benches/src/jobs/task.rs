@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 use std::io::{self, Write};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pagewell_lineage::Task;
 use pagewell_sets::internal::SharedMemory;
@@ -12,6 +12,9 @@ use crate::workload::Recovering;
 
 /// Eight of them fill a page but for a few bytes.
 pub const RECORD_BYTES: usize = (256 << 10) - 16;
+
+/// It has the milliseconds that a stage takes beside its reading and writing.
+pub const PAUSE_VARIABLE: &str = "PAUSE";
 
 /// They cannot be compressed.
 pub fn first_bytes(length: u64) -> Vec<u8> {
@@ -49,6 +52,9 @@ fn compare(task: &Task, output: &str, source: &[u8]) -> Result<()> {
 pub fn work(workload: Recovering, bytes: u64) -> Result<()> {
     let task = Task::current()?.ok_or("this runs only as a job")?;
     let output = task.outputs().next().ok_or("a job has an output")?;
+    std::thread::sleep(Duration::from_millis(
+        std::env::var(PAUSE_VARIABLE).map_or(Ok(0), |pause| pause.parse())?,
+    ));
     match task.inputs().next() {
         None if workload == Recovering::Write => compare(&task, output, &first_bytes(bytes)),
         None => write(&task, output, &first_bytes(bytes)),

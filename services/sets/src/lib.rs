@@ -44,6 +44,7 @@ mod node;
 mod pool;
 mod protocol;
 mod records;
+mod relay;
 mod scan;
 mod set;
 mod shuffle;

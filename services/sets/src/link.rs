@@ -241,6 +241,11 @@ impl Blank {
         self.pin.let_go()
     }
 
+    pub fn withdraw(mut self) -> Result<()> {
+        self.pin.parting = Some(Parting::Withdraw);
+        self.pin.let_go()
+    }
+
     /// Its frame, for one who deals out parts of it and keeps it meanwhile.
     pub fn memory(&self) -> Memory {
         self.pin.memory

@@ -60,6 +60,8 @@ pub enum Parting {
     Seal(Filling),
     /// Nobody needs the page any more.
     Discard,
+    /// A blank page was not needed. If it is the last, the set is as it was without it.
+    Withdraw,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,12 +1,14 @@
 //! Filling pages with records, one after the other.
 
-use std::sync::mpsc::SyncSender;
-
 use crate::error::{Error, Failure, Result};
 use crate::link::{Blank, Handle, ask};
 use crate::protocol::{Filling, PageNumber, Request};
 use crate::records::{self, MOST_HEAD_BYTES};
+use crate::relay::Relay;
 use crate::scan::Part;
+
+/// With a relay, what is written is inspected in steps of about this much.
+const STEP_BYTES: usize = 64 << 10;
 
 /// Appends records to a [`Draft`](crate::Draft). It keeps one page pinned.
 ///
@@ -17,26 +19,20 @@ pub struct Writer<'a> {
     page: Option<Blank>,
     used_bytes: usize,
     records: u32,
-    /// Takes the full pages, and seals them in its place.
-    relay: Option<SyncSender<(Blank, Filling)>>,
+    /// Records go into the page up to here with nothing else to do.
+    limit_bytes: usize,
+    /// With how much of the page it has inspected.
+    relay: Option<(Relay, usize)>,
 }
 
 impl<'a> Writer<'a> {
     pub(crate) fn new(handle: &'a Handle, failure: &'a Failure) -> Self {
-        Self { handle, failure, page: None, used_bytes: 0, records: 0, relay: None }
+        Self { handle, failure, page: None, used_bytes: 0, records: 0, limit_bytes: 0, relay: None }
     }
 
     #[cfg(feature = "files")]
-    pub(crate) fn relay_to(&mut self, relay: SyncSender<(Blank, Filling)>) {
-        self.relay = Some(relay);
-    }
-
-    fn hand_over(&self, page: Blank, filling: Filling) -> Result<()> {
-        match &self.relay {
-            None => page.seal(filling),
-            // It stops only after it has noted a failure.
-            Some(relay) => relay.send((page, filling)).or_else(|_| self.failure.check()),
-        }
+    pub(crate) fn relay_to(&mut self, relay: Relay) {
+        self.relay = Some((relay, 0));
     }
 
     /// Appends a record, which may have any length.
@@ -63,12 +59,8 @@ impl<'a> Writer<'a> {
     pub(crate) fn push_pieces(&mut self, pieces: &[&[u8]], count: u32) -> Result<()> {
         let (length, bytes) = records::measure(pieces);
         if bytes > self.handle.page_bytes {
-            let written = self.seal().and_then(|()| {
-                write_alone_by(self.handle, pieces, count, |page, filling| {
-                    self.hand_over(page, filling)
-                })
-            });
-            return self.failure.note(written.map(drop));
+            let written = self.write_long(pieces, count);
+            return self.failure.note(written);
         }
         records::put(self.take(bytes, count)?, length, pieces);
         Ok(())
@@ -76,8 +68,8 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     fn take(&mut self, bytes: usize, count: u32) -> Result<&mut [u8]> {
-        if bytes > self.room() || self.records.checked_add(count).is_none() {
-            self.turn_page()?;
+        if self.used_bytes + bytes > self.limit_bytes || self.records.checked_add(count).is_none() {
+            self.make_room(bytes, count)?;
         }
         let start = self.used_bytes;
         (self.used_bytes, self.records) = (start + bytes, self.records + count);
@@ -108,25 +100,74 @@ impl<'a> Writer<'a> {
     }
 
     #[cold]
+    fn make_room(&mut self, bytes: usize, count: u32) -> Result<()> {
+        if bytes > self.room() || self.records.checked_add(count).is_none() {
+            self.turn_page()?;
+        }
+        self.inspect();
+        let step_bytes = if self.relay.is_some() { bytes.max(STEP_BYTES) } else { usize::MAX };
+        self.limit_bytes = self.used_bytes + self.room().min(step_bytes);
+        Ok(())
+    }
+
+    fn inspect(&mut self) {
+        if let (Some((relay, done)), Some(page)) = (&mut self.relay, &self.page) {
+            (relay.inspect)(&page[std::mem::replace(done, self.used_bytes)..self.used_bytes]);
+        }
+    }
+
+    #[cold]
     fn turn_page(&mut self) -> Result<()> {
-        let next =
-            self.failure.check().and_then(|()| self.seal()).and_then(|()| self.handle.blank(None));
+        let is_first = self.page.is_none();
+        let next = self.failure.check().and_then(|()| self.seal()).and_then(|()| {
+            self.relay
+                .as_mut()
+                .and_then(|(relay, _)| relay.take())
+                .unwrap_or_else(|| self.handle.blank(None))
+        });
         self.page = Some(self.failure.note(next)?);
+        // Most sets that fill no page fill no second one either.
+        self.relay.iter_mut().filter(|_| !is_first).for_each(|(relay, _)| relay.fetch());
         Ok(())
     }
 
     fn seal(&mut self) -> Result<()> {
+        self.inspect();
         let (bytes, records) =
             (std::mem::take(&mut self.used_bytes) as u32, std::mem::take(&mut self.records));
-        self.page
-            .take()
-            .map_or(Ok(()), |page| self.hand_over(page, Filling { bytes, records, span: 1 }))
+        self.limit_bytes = 0;
+        match (self.page.take(), &mut self.relay, Filling { bytes, records, span: 1 }) {
+            (None, ..) => Ok(()),
+            (Some(page), None, filling) => page.seal(filling),
+            (Some(page), Some((relay, done)), filling) => {
+                *done = 0;
+                relay.seal(page, filling)
+            }
+        }
+    }
+
+    /// Leaves it with no page.
+    fn finish(&mut self) -> Result<()> {
+        self.seal().and_then(|()| self.relay.as_mut().map_or(Ok(()), |(relay, _)| relay.withdraw()))
+    }
+
+    #[cold]
+    fn write_long(&mut self, pieces: &[&[u8]], count: u32) -> Result<()> {
+        self.finish()?;
+        let Some((relay, _)) = &mut self.relay else {
+            return write_alone(self.handle, pieces, count).map(drop);
+        };
+        let seal = |page: Blank, filling: Filling| {
+            (relay.inspect)(&page[..filling.bytes as usize]);
+            relay.seal(page, filling)
+        };
+        write_alone_by(self.handle, pieces, count, seal).map(drop)
     }
 }
 
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
-        self.failure.on_drop(|| self.seal());
+        self.failure.on_drop(|| self.finish());
     }
 }
 
@@ -140,7 +181,7 @@ fn write_alone_by(
     handle: &Handle,
     pieces: &[&[u8]],
     count: u32,
-    seal: impl Fn(Blank, Filling) -> Result<()>,
+    mut seal: impl FnMut(Blank, Filling) -> Result<()>,
 ) -> Result<Part> {
     let (length, bytes) = records::measure(pieces);
     let span = u32::try_from(bytes.div_ceil(handle.page_bytes)).map_err(Error::invalid)?;

@@ -46,19 +46,10 @@ impl State {
 
     fn chores(&self, survey: &Survey) -> BTreeMap<WorkerId, Chores> {
         let mut chores = BTreeMap::<_, Chores>::new();
-        for key in self
-            .places
-            .keys()
-            .filter(|key| key.set.job.0 >= self.known_since && survey.is_garbage(&self.graph, *key))
-        {
-            let shared = self
-                .places
-                .seers()
-                .take(usize::from(self.places.is_shared(key)))
-                .map(|worker| (Tier::Shared, worker));
-            self.places.copies(key).chain(shared).for_each(|(tier, worker)| {
-                chores.entry(worker).or_default().0.push(Item::Part(tier, key))
-            });
+        for (worker, tier, key) in survey.garbage(&self.graph, &self.places) {
+            if key.set.job.0 >= self.known_since {
+                chores.entry(worker).or_default().0.push(Item::Part(tier, key));
+            }
         }
         // Memory comes first, since a store may keep a worker waiting.
         chores.values_mut().for_each(|(doomed, _)| {

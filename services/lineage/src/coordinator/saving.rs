@@ -19,6 +19,8 @@ use crate::{Error, Result};
 /// The pause before a set whose checkpoint has failed is tried again doubles, up to the second.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MOST_BACKOFF: Duration = Duration::from_secs(60);
+/// Jobs that end less often than this hardly wait for a checkpoint's writes.
+const LULL: Duration = Duration::from_millis(200);
 
 impl Coordinator {
     fn save_one(
@@ -76,11 +78,25 @@ impl Coordinator {
         std::mem::take(&mut lock(&failures))
     }
 
+    /// Pauses, unless no more jobs come.
+    fn end_round(&self, time: Duration) {
+        let (mut state, end) = (self.state(), Instant::now() + checkpoints::pause_after(time));
+        if !std::mem::take(&mut state.saving).is_empty() {
+            state.version += 1;
+            self.news.notify_all();
+            while Instant::now() < end && state.last_job.elapsed() < LULL {
+                drop(state);
+                thread::sleep(LULL / 10);
+                state = self.state();
+            }
+        }
+    }
+
     pub fn keep_saving(&self) {
         // For each set: how often it has failed, and when it is tried again.
         let (mut setbacks, mut seen) = (BTreeMap::<SetId, (usize, Instant)>::new(), None);
         loop {
-            let state = self.await_change(
+            let mut state = self.await_change(
                 seen.take(),
                 setbacks
                     .values()
@@ -92,7 +108,7 @@ impl Coordinator {
             let mut due = checkpoints::due(&state.graph, &state.places, &survey);
             setbacks.retain(|set, _| due.contains(set));
             due.retain(|set| setbacks.get(set).is_none_or(|&(_, time)| time <= start));
-            let round = checkpoints::round(&state.graph, &survey, &due, &state.reads);
+            let round = checkpoints::round(&survey, &due, &state.reads);
             let attempts = |set| setbacks.get(&set).map_or(0, |&(count, _)| count);
             let parts = Vec::from_iter(
                 round
@@ -100,10 +116,14 @@ impl Coordinator {
                     .flat_map(|&set| state.graph.keys(set).map(move |key| (key, attempts(set)))),
             );
             seen = round.is_empty().then_some(state.version);
+            state.saving = round;
             drop(state);
-            thread::sleep(start.elapsed() * super::housekeeping::REST_FACTOR);
+            let planning = start.elapsed();
 
-            for (set, error) in self.save(parts.into_iter(), false, &Limits::default()) {
+            let failures = self.save(parts.into_iter(), false, &Limits::default());
+            self.end_round(start.elapsed() - planning);
+            thread::sleep(planning * super::housekeeping::REST_FACTOR);
+            for (set, error) in failures {
                 let count = setbacks.get(&set).map_or(0, |&(count, _)| count);
                 let backoff = FIRST_BACKOFF
                     .saturating_mul(2_u32.saturating_pow(count as u32))

@@ -36,6 +36,10 @@ pub struct State {
     /// How often a task has failed for no fault of its own, and where last.
     pub setbacks: BTreeMap<TaskId, (u32, Option<WorkerId>)>,
     pub reads: BTreeMap<SetId, u32>,
+    /// The sets whose checkpoints are being written in the background.
+    pub saving: Vec<SetId>,
+    /// When a job last succeeded.
+    pub last_job: Instant,
     counter: u64,
 }
 
@@ -129,6 +133,8 @@ impl State {
             running,
             setbacks,
             reads,
+            saving: Vec::new(),
+            last_job: Instant::now(),
             counter: 0,
         }
     }
@@ -196,7 +202,15 @@ impl State {
             .jobs
             .range(..JobId(self.known_since))
             .flat_map(|(_, record)| record.work.outputs());
-        let roots = self.graph.names.values().chain(claimed).copied().chain(doubtful).collect();
+        let roots = self
+            .graph
+            .names
+            .values()
+            .chain(claimed)
+            .chain(&self.saving)
+            .copied()
+            .chain(doubtful)
+            .collect();
         self.graph.survey(&self.places, roots, self.submissions.keys().copied().collect())
     }
 

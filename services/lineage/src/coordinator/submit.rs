@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, sync_channel};
+use std::time::Instant;
 
 use pagewell_cluster::internal::{Note, Topic, cut, disconnected, expect};
 use pagewell_rpc::{Call, Limits};
@@ -171,6 +172,7 @@ impl Coordinator {
         limits.check().map_err(cut)?;
         self.ledger.write(names.chain([note_of(&record, true)]).collect())?;
         state.submissions.remove(&work.id);
+        state.last_job = Instant::now();
         self.dispatch(&mut state);
         drop(state);
         self.ledger.mirror();

@@ -1,8 +1,11 @@
 //! The digest of a part. It is stored, so it depends on the values alone: not on a budget, or on Arrow's version.
 
+use std::sync::{Arc, Mutex};
+
 use arrow_array::{Array, BooleanArray, cast::AsArray, make_array};
 use arrow_schema::{ArrowError, DataType};
 use pagewell_cluster::internal::invalid;
+use pagewell_rpc::lock;
 use pagewell_sets::internal::{self, raw};
 use pagewell_sets::{Draft, Kind, Set, Writer};
 use twox_hash::XxHash3_128;
@@ -23,9 +26,12 @@ struct Column {
 
 /// Lets `work` write records, and digests them beside that.
 pub fn write<T>(draft: &Draft, work: impl FnOnce(&mut Writer) -> T) -> Result<(T, Digest)> {
-    let mut hasher = XxHash3_128::new();
-    let result = raw::write_inspected(draft, |content| hasher.write(content), work)?;
-    Ok((result, Digest(hasher.finish_128())))
+    let hasher = Arc::new(Mutex::new(XxHash3_128::new()));
+    let own = Arc::clone(&hasher);
+    let result =
+        raw::write_inspected(draft, Box::new(move |content| lock(&own).write(content)), work)?;
+    let digest = lock(&hasher).finish_128();
+    Ok((result, Digest(digest)))
 }
 
 pub fn of(set: &Set) -> Result<Digest> {
@@ -148,7 +154,6 @@ impl Column {
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
-    use std::sync::Arc;
 
     use arrow_array::types::{Int8Type, Int32Type};
     use arrow_array::*;
@@ -174,8 +179,8 @@ mod tests {
             digest
         };
         assert_eq!(
-            digest(16 << 10, &[9, 70_000, 16_000, 500]),
-            digest(1 << 20, &[9, 70_000, 16_000, 500])
+            digest(16 << 10, &[9, 16_000, 900, 70_000, 16_000, 500, 16_000]),
+            digest(1 << 20, &[9, 16_000, 900, 70_000, 16_000, 500, 16_000])
         );
         assert_ne!(digest(16 << 10, &[9, 500]), digest(16 << 10, &[500, 9]));
     }

@@ -1,8 +1,9 @@
 //! Which sets are checkpointed next.
 //!
-//! The leaves go first, so however long a chain gets, only what has been made during two rounds is ever made again.
+//! The leaves go first, so however long a chain gets, only what has been made during two rounds and a pause is ever made again.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::{Graph, Places, Survey};
 use crate::ids::SetId;
@@ -10,6 +11,14 @@ use crate::ids::SetId;
 /// A set that has been read so often goes before the leaves.
 const HOT_READS: u32 = 3;
 const MOST_ROUND_SETS: usize = 64;
+/// A round takes the disk from the log of lineage, which every job waits for. So while jobs keep
+/// coming, a pause follows it that is so many times as long, up to the second.
+const PAUSE_FACTOR: u32 = 10;
+const MOST_PAUSE: Duration = Duration::from_secs(2);
+
+pub fn pause_after(round: Duration) -> Duration {
+    round.saturating_mul(PAUSE_FACTOR).min(MOST_PAUSE)
+}
 
 /// The live sets whose checkpoints could get further now, the newest first.
 pub fn due(graph: &Graph, places: &Places, survey: &Survey) -> Vec<SetId> {
@@ -20,20 +29,9 @@ pub fn due(graph: &Graph, places: &Places, survey: &Survey) -> Vec<SetId> {
 }
 
 /// The often-read sets and the leaves among `due`. With none it is only the newest, so that a new leaf waits little.
-pub fn round(
-    graph: &Graph,
-    survey: &Survey,
-    due: &[SetId],
-    reads: &BTreeMap<SetId, u32>,
-) -> Vec<SetId> {
-    let lasting = survey
-        .live
-        .iter()
-        .filter(|&&set| !graph.is_temporary(set))
-        .filter_map(|set| graph.work(set.job));
-    let inner = BTreeSet::from_iter(lasting.flat_map(|work| work.made_inputs()));
+pub fn round(survey: &Survey, due: &[SetId], reads: &BTreeMap<SetId, u32>) -> Vec<SetId> {
     let is_hot = |set: &&SetId| reads.get(set).is_some_and(|&count| count >= HOT_READS);
-    let leaves = due.iter().filter(|set| !is_hot(set) && !inner.contains(set));
+    let leaves = due.iter().filter(|set| !is_hot(set) && !survey.inner.contains(set));
     let round = Vec::from_iter(
         due.iter()
             .filter(is_hot)

@@ -221,12 +221,7 @@ impl World {
 
     fn next_round(&self, reads: &BTreeMap<SetId, u32>) -> Vec<SetId> {
         let survey = self.survey();
-        checkpoints::round(
-            &self.graph,
-            &survey,
-            &checkpoints::due(&self.graph, &self.places, &survey),
-            reads,
-        )
+        checkpoints::round(&survey, &checkpoints::due(&self.graph, &self.places, &survey), reads)
     }
 
     fn save(&mut self, keys: Vec<PartKey>) {
@@ -256,14 +251,8 @@ impl World {
 
     fn forget(&mut self) {
         let survey = self.survey();
-        for key in
-            Vec::from_iter(self.places.keys().filter(|&key| survey.is_garbage(&self.graph, key)))
-        {
-            for (tier, worker) in
-                Vec::from_iter(self.places.copies(key).chain([(Tier::Shared, self.workers[0])]))
-            {
-                self.places.note(worker, tier, key, false);
-            }
+        for (worker, tier, key) in survey.garbage(&self.graph, &self.places) {
+            self.places.note(worker, tier, key, false);
         }
         survey.obsolete(&self.graph).iter().for_each(|job| drop(self.graph.jobs.remove(job)));
     }

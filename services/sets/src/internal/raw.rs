@@ -1,14 +1,13 @@
 //! Sets page by page, as they lie in their frames.
 
-use std::sync::mpsc::sync_channel;
 use std::thread;
 
 use arrow_array::RecordBatch;
 use arrow_buffer::Buffer;
 
-use crate::link::Blank;
 use crate::protocol::{Filling, Request};
 pub use crate::records::MOST_HEAD_BYTES;
+use crate::relay::{Inspector, Relay};
 use crate::writer::write_alone;
 use crate::{Draft, Error, NewSet, Page, Records, Result, Set, Writer, table};
 
@@ -59,24 +58,17 @@ pub fn flush(draft: &Draft) -> Result<()> {
         .and_then(|()| draft.handle.link.call(Request::Flush(draft.handle.token)).map(drop))
 }
 
-/// Lets `work` write records, while another thread shows `inspect` the content of each page in order.
+/// Lets `work` write all records of `draft`, and shows `inspect` the contents of its pages in order.
 pub fn write_inspected<T>(
     draft: &Draft,
-    mut inspect: impl FnMut(&[u8]) + Send,
+    inspect: Inspector,
     work: impl FnOnce(&mut Writer) -> T,
 ) -> Result<T> {
-    let (relay, pages) = sync_channel::<(Blank, Filling)>(0);
-    let seal_all = move || {
-        for (page, filling) in &pages {
-            inspect(&page[..filling.bytes as usize]);
-            draft.failure.note(page.seal(filling))?;
-        }
-        Ok::<_, Error>(())
-    };
+    let (relay, serve) = Relay::new(&draft.handle, &draft.failure, inspect);
     thread::scope(|scope| {
-        let sealer =
-            thread::Builder::new().name("pagewell-sealer".to_owned()).spawn_scoped(scope, seal_all);
-        sealer.map_err(|cause| Error::io("no thread can be started", cause))?;
+        let helper =
+            thread::Builder::new().name("pagewell-relay".to_owned()).spawn_scoped(scope, serve);
+        helper.map_err(|cause| Error::io("no thread can be started", cause))?;
         let mut writer = draft.writer();
         writer.relay_to(relay);
         Ok(work(&mut writer))

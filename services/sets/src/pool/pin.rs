@@ -101,7 +101,7 @@ impl State {
         }
         self.set(set).page_mut(page).since = now;
         let result = match parting {
-            Parting::Keep => Ok(()),
+            Parting::Keep | Parting::Withdraw => Ok(()),
             Parting::Seal(filling) => self.seal(run, filling),
             Parting::Discard => self
                 .set(set)
@@ -109,6 +109,12 @@ impl State {
                 .map(|()| self.set(set).page_mut(page).life = Life::Discarded),
         };
         self.settle(run);
+        let pages = &mut self.set(set).pages;
+        if matches!(parting, Parting::Withdraw) && pages.len() == page.0 as usize + 1 {
+            let unused =
+                pages.pop_if(|last| last.life == Life::Unwritten && last.resident.is_none());
+            self.known_pages -= usize::from(unused.is_some());
+        }
         self.leave_set(set);
         result
     }

@@ -1,7 +1,7 @@
 //! Jobs through the library. The tasks are this program, which runs `task` then.
 
 use pagewell_lineage::sets::table::arrow_array::cast::AsArray;
-use pagewell_lineage::sets::table::arrow_array::{self, record_batch};
+use pagewell_lineage::sets::table::arrow_array::record_batch;
 use pagewell_lineage::sets::table::arrow_schema;
 use pagewell_lineage::sets::{Node, Result};
 use pagewell_lineage::{ErrorKind, Job, Jobs, RunError, Stream, Task};
