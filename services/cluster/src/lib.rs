@@ -70,7 +70,7 @@ pub mod internal {
     pub use crate::ids::{Clock, Stamp, WorkerId};
     pub use crate::line::{Line, Talk, expect};
     pub use crate::local::{LocalSettings, stop};
-    pub use crate::manager::{Ledger, Loaded, ManagerSettings, Mark, News, Present};
+    pub use crate::manager::{Leave, Ledger, Loaded, ManagerSettings, Mark, News, Present};
     pub use crate::protocol::{Addresses, Reply, reply};
     use crate::protocol::{ToManager, ToWorker};
     pub use crate::rows::column_of;

@@ -49,7 +49,7 @@ pub enum ToAgent {
         addresses: Addresses,
         is_urgent: bool,
     },
-    /// Takes a list of [`Item`]s to delete, and one of contents to fetch. Gives a [`Serial`].
+    /// Takes [`Chores`]. Gives a [`Serial`].
     Tidy,
     /// The items are the part's stream.
     Read(PartKey),
@@ -69,10 +69,21 @@ pub struct Offer {
     pub sees_shared: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Item {
     Part(Tier, PartKey),
     Content(ContentId),
+    /// A checkpoint that could not be read.
+    Spoiled(Tier, PartKey),
+    /// The pool's leave to drop a part.
+    Price(PartKey),
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Chores {
+    pub doomed: Vec<Item>,
+    /// Only contents and prices.
+    pub wanted: Vec<Item>,
 }
 
 #[derive(Serialize, Deserialize)]

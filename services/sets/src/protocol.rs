@@ -97,6 +97,8 @@ pub enum Request {
     Price(SetToken, std::time::Duration),
     /// Waits for the writes of its sealed pages.
     Flush(SetToken),
+    /// What tells the write-through set with this name from all others.
+    Identify(String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -131,4 +133,5 @@ pub enum Reply {
     Listed((Vec<Description>, Vec<crate::Error>)),
     SetStats(SetStats),
     NodeStats(NodeStats),
+    Identified(Option<u128>),
 }

@@ -13,7 +13,7 @@ impl State {
     fn need_for(&mut self, worker: WorkerId) -> Option<Error> {
         self.line(worker)?;
         let others = self.site().workers.iter().filter(|&&other| other != worker).count();
-        if others == 0 && self.is_extension_stored {
+        if others == 0 && self.leave.needs_one {
             return Some(invalid("no worker would be left for the outputs of jobs: add one first"));
         }
         let record = self.catalog.sets().find(|record| record.least_workers() > others)?;
@@ -22,6 +22,17 @@ impl State {
             record.name,
             record.least_workers()
         )))
+    }
+
+    /// Whether the extension can do without a draining worker.
+    pub fn is_dismissed(&self, worker: WorkerId) -> bool {
+        match self.line(worker) {
+            Some(_) => self.leave.dismissed.contains(&worker),
+            None => {
+                self.abandoned.contains(&worker)
+                    || self.leave.lacks_nothing.is_some_and(|mark| mark.epoch == self.epoch)
+            }
+        }
     }
 
     fn setback_on(&self, worker: WorkerId) -> Option<Error> {
@@ -45,6 +56,9 @@ impl Manager {
         let worker = member.card.id;
         if member.standing != Standing::Drained {
             state.need_for(worker).map_or(Ok(()), Err)?;
+            if state.line(worker).is_none() {
+                state.abandoned.insert(worker);
+            }
             let entry = state.with_standing(&member, Standing::Draining);
             self.record(&mut state, vec![entry])?;
         }

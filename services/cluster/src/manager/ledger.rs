@@ -17,13 +17,26 @@ use crate::placement::Record;
 pub struct Ledger {
     pub(super) manager: Arc<Manager>,
     pub(super) data_dir: PathBuf,
+    /// What tells this cluster from any other.
+    pub cluster: String,
 }
 
 /// How far the extension has followed the catalog and the workers.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Mark {
     changes: u64,
-    epoch: u64,
+    pub(super) epoch: u64,
+}
+
+/// Which draining workers the extension lets go.
+#[derive(Default)]
+pub struct Leave {
+    /// Of those that are up.
+    pub dismissed: BTreeSet<WorkerId>,
+    /// All that are down, since those that were up then had all that it needs.
+    pub lacks_nothing: Option<Mark>,
+    /// The last worker has to stay.
+    pub needs_one: bool,
 }
 
 /// A worker that is up.
@@ -159,9 +172,7 @@ impl Ledger {
         self.manager.await_workers(self.manager.state());
     }
 
-    /// Says which draining workers may go, and whether the last worker has to stay.
-    pub fn dismiss(&self, workers: BTreeSet<WorkerId>, is_stored: bool) {
-        let mut state = self.manager.state();
-        (state.dismissed, state.is_extension_stored) = (workers, is_stored);
+    pub fn give(&self, leave: Leave) {
+        self.manager.state().leave = leave;
     }
 }

@@ -138,13 +138,13 @@ impl Manager {
         }
 
         // One that has not been heard may know a set that this manager does not.
-        let is_leaving = |member: &Member| {
-            member.standing == Standing::Draining
-                && (state.line(member.card.id).is_none()
-                    || state.dismissed.contains(&member.card.id))
-                || state.has_heard(member)
+        let is_leaving = |member: &Member| match member.standing {
+            Standing::Draining => state.is_dismissed(member.card.id),
+            _ => {
+                state.has_heard(member)
                     && state.line(member.card.id).is_none()
                     && !state.is_in_grace(member)
+            }
         };
         let mut leaving: Vec<_> =
             members.into_iter().filter(|member| state.is_ready && is_leaving(member)).collect();

@@ -27,7 +27,7 @@ use crate::extension::Extension;
 use crate::folder::{Folder, UNANNOUNCED};
 use crate::gate::{Gate, Role, bind};
 use crate::home::{Home, REBUILDING};
-pub use ledger::{Ledger, Loaded, Mark, News, Present};
+pub use ledger::{Leave, Ledger, Loaded, Mark, News, Present};
 use service::Session;
 use state::State;
 
@@ -85,8 +85,11 @@ impl ManagerSettings {
         if self.announces {
             self.folder.announce(&address.to_string())?;
         }
-        let extension =
-            attach(Ledger { manager: Arc::clone(&manager), data_dir: home.path.clone() })?;
+        let extension = attach(Ledger {
+            manager: Arc::clone(&manager),
+            data_dir: home.path.clone(),
+            cluster: self.folder.cluster()?.to_string(),
+        })?;
         let shared = Arc::clone(&manager);
         let _server = manager.gate.serve(listener, &manager.credentials, move |role, peer| {
             Session::new(&shared, &extension, role, peer)

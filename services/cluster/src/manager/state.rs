@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use pagewell_rpc::tls::Fingerprint;
 
+use super::ledger::Leave;
 use crate::catalog::{Catalog, Entry, Member, Standing};
 use crate::error::Error;
 use crate::ids::{Clock, Stamp, WorkerId};
@@ -35,10 +36,9 @@ pub struct State {
     pub busy: BTreeSet<Stamp>,
     pub user_transfers: usize,
     pub verdicts: BTreeMap<Stamp, Verdict>,
-    /// The draining workers that the extension has done with.
-    pub dismissed: BTreeSet<WorkerId>,
-    /// Whether it keeps anything on workers' disks.
-    pub is_extension_stored: bool,
+    pub leave: Leave,
+    /// The workers that were down when a user had them drained.
+    pub abandoned: BTreeSet<WorkerId>,
 }
 
 pub struct Presence {
@@ -90,8 +90,8 @@ impl State {
             busy: BTreeSet::new(),
             user_transfers: 0,
             verdicts: BTreeMap::new(),
-            dismissed: BTreeSet::new(),
-            is_extension_stored: false,
+            leave: Leave::default(),
+            abandoned: BTreeSet::new(),
         }
     }
 

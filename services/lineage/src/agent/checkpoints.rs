@@ -1,6 +1,6 @@
 //! The stores that a worker has checkpoints in: its own, and the one in the shared folder.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -14,6 +14,7 @@ use pagewell_store::content::{self, Store};
 use crate::ids::PartKey;
 use crate::part::{Inflow, pour};
 use crate::plan::Tier;
+use crate::protocol::Item;
 use crate::{Error, ErrorKind, Result};
 
 const OWN: &str = "checkpoints";
@@ -33,8 +34,8 @@ struct Shelf {
     last_change: Instant,
     /// Since when it has blocks that nothing holds.
     untidy: Option<Instant>,
-    /// The checkpoints that could not be read. They are passed over, and deleted only for a new one.
-    distrusted: BTreeSet<PartKey>,
+    /// The checkpoints that could not be read, and why. Each is deleted only for a new one, or with its set.
+    spoiled: BTreeMap<PartKey, ErrorKind>,
 }
 
 pub fn from_store(cause: content::Error) -> Error {
@@ -62,14 +63,19 @@ impl Checkpoints {
         lock(&self.stores).entry(tier).or_insert(Shelf {
             store,
             last_change: Instant::now(),
-            untidy: None,
-            distrusted: BTreeSet::new(),
+            // A worker may have been killed before it could collect.
+            untidy: (tier == Tier::Own).then(Instant::now),
+            spoiled: BTreeMap::new(),
         });
     }
 
     /// Returns whether the shared folder is there. Only the manager makes it, which shows that it is shared.
     pub fn open(&self, shared: Option<PathBuf>) -> bool {
-        lock(&self.stores).remove(&Tier::Shared);
+        lock(&self.stores).retain(|&tier, shelf| {
+            tier == Tier::Own
+                || Some(shelf.store.path()) == shared.as_deref()
+                    && Store::open(shelf.store.path()).is_ok()
+        });
         for (tier, path) in
             [(Tier::Own, self.own.exists().then(|| self.own.clone())), (Tier::Shared, shared)]
         {
@@ -92,12 +98,39 @@ impl Checkpoints {
         lock(&self.stores).contains_key(&tier)
     }
 
-    pub fn distrust(&self, tier: Tier, key: PartKey) {
-        lock(&self.stores).get_mut(&tier).map(|shelf| shelf.distrusted.insert(key));
+    /// Takes in how a read has ended.
+    pub fn judge(&self, tier: Tier, key: PartKey, failure: Option<ErrorKind>) {
+        lock(&self.stores).get_mut(&tier).map(|shelf| match failure {
+            Some(kind) => shelf.spoiled.insert(key, kind),
+            None => shelf.spoiled.remove(&key),
+        });
     }
 
-    pub fn trust(&self, tier: Tier, key: PartKey) {
-        lock(&self.stores).get_mut(&tier).map(|shelf| shelf.distrusted.remove(&key));
+    pub fn is_spoiled(&self, tier: Tier, key: PartKey) -> bool {
+        lock(&self.stores).get(&tier).is_some_and(|shelf| shelf.spoiled.contains_key(&key))
+    }
+
+    /// Those that may not be damaged after all.
+    pub fn refused(&self) -> Vec<(Tier, PartKey)> {
+        let stores = lock(&self.stores);
+        let all = stores.iter().flat_map(|(&tier, shelf)| {
+            shelf.spoiled.iter().map(move |(&key, &kind)| (tier, key, kind))
+        });
+        all.filter(|&(.., kind)| kind == ErrorKind::Io).map(|(tier, key, _)| (tier, key)).collect()
+    }
+
+    pub fn items(&self) -> Vec<Item> {
+        let all = [Tier::Own, Tier::Shared]
+            .into_iter()
+            .flat_map(|tier| self.list(tier).into_iter().map(move |key| (tier, key)));
+        all.map(|(tier, key)| {
+            if self.is_spoiled(tier, key) {
+                Item::Spoiled(tier, key)
+            } else {
+                Item::Part(tier, key)
+            }
+        })
+        .collect()
     }
 
     fn note_change(&self, tier: Tier, leaves_blocks: bool) {
@@ -116,11 +149,7 @@ impl Checkpoints {
 
     /// Nothing if there is none. Each block is verified before it is given.
     pub fn read(&self, tier: Tier, key: PartKey) -> Result<Option<Inflow<'static>>> {
-        let trusted = lock(&self.stores)
-            .get(&tier)
-            .filter(|shelf| !shelf.distrusted.contains(&key))
-            .map(|shelf| shelf.store.clone());
-        let Some(store) = trusted else { return Ok(None) };
+        let Some(store) = self.store(tier) else { return Ok(None) };
         let pin = match store.pin(&key.to_string()) {
             Err(cause) if cause.kind() == content::ErrorKind::Missing => return Ok(None),
             pin => pin.map_err(from_store)?,
@@ -138,14 +167,6 @@ impl Checkpoints {
         })))
     }
 
-    /// Whether there is a checkpoint, all of which can be read.
-    fn is_sound(&self, tier: Tier, key: PartKey) -> bool {
-        matches!(
-            self.read(tier, key).map(|stream| stream.map(|stream| pour(stream, |_| Ok(())))),
-            Ok(Some(Ok(())))
-        )
-    }
-
     /// It is durable on return. It takes the place of one that is damaged.
     pub fn write(&self, tier: Tier, key: PartKey, stream: impl Read + Send) -> Result<()> {
         if tier == Tier::Own && self.store(tier).is_none() {
@@ -155,15 +176,12 @@ impl Checkpoints {
             .store(tier)
             .ok_or_else(|| error(ErrorKind::Io, "the worker does not see the shared folder"))?;
         let name = key.to_string();
-        self.trust(tier, key);
-        match store.claim_new(&name).map(drop) {
-            Err(cause)
-                if cause.kind() == content::ErrorKind::Exists && self.is_sound(tier, key) =>
-            {
-                return Ok(());
-            }
-            Err(cause) if cause.kind() == content::ErrorKind::Exists => self.remove(tier, key)?,
-            _ => {}
+        match self.read(tier, key).and_then(|old| old.map(|old| pour(old, |_| Ok(()))).transpose())
+        {
+            Ok(Some(())) => return Ok(()),
+            Ok(None) => {}
+            Err(error) if error.kind() == ErrorKind::Damaged => self.remove(tier, key)?,
+            Err(error) => return Err(error),
         }
         let written = store.import_stream(&name, stream, "the output".as_ref()).map_err(from_store);
         self.note_change(tier, written.is_err());
@@ -177,24 +195,28 @@ impl Checkpoints {
             }
             _ => self.note_change(tier, true),
         }
+        self.judge(tier, key, None);
         Ok(())
     }
 
-    pub fn keep_collecting(&self) {
-        give_way();
-        loop {
-            std::thread::sleep(QUIET / 4);
-            let take = |shelf: &mut Shelf| {
-                let is_quiet = shelf.last_change.elapsed() > QUIET;
-                shelf
-                    .untidy
-                    .take_if(|since| is_quiet || since.elapsed() > MOST_DELAY)
-                    .map(|_| shelf.store.clone())
-            };
-            let due = Vec::from_iter(lock(&self.stores).values_mut().filter_map(take));
-            due.iter()
-                .filter_map(|store| store.gc().err())
-                .for_each(|error| warn(format_args!("{error}")));
+    pub fn collect(&self) {
+        let take = |(&tier, shelf): (&Tier, &mut Shelf)| {
+            let is_quiet = shelf.last_change.elapsed() > QUIET;
+            shelf
+                .untidy
+                .take_if(|since| {
+                    is_quiet && *since <= Instant::now() || since.elapsed() > MOST_DELAY
+                })
+                .map(|_| (tier, shelf.store.clone()))
+        };
+        let due = Vec::from_iter(lock(&self.stores).iter_mut().filter_map(take));
+        for (tier, store) in due {
+            if let Err(error) = store.gc() {
+                warn(format_args!("{error}"));
+                lock(&self.stores)
+                    .entry(tier)
+                    .and_modify(|shelf| shelf.untidy = Some(Instant::now() + MOST_DELAY));
+            }
         }
     }
 }

@@ -76,9 +76,21 @@ impl Agent {
             if tier == Tier::Memory {
                 return self.holdings.forget(key);
             }
-            self.checkpoints.distrust(tier, key);
-            self.holdings.note(Item::Part(tier, key), false);
+            self.judge(tier, key, Some(cause.kind()));
         }
+    }
+
+    fn judge(&self, tier: Tier, key: PartKey, failure: Option<ErrorKind>) {
+        self.checkpoints.judge(tier, key, failure);
+        self.holdings.note(Item::Spoiled(tier, key), failure.is_some());
+        self.holdings.note(Item::Part(tier, key), failure.is_none());
+    }
+
+    /// The nearest first. Another worker may have mended what is in the shared folder, so that is always tried.
+    fn tiers(&self, key: PartKey) -> impl Iterator<Item = Tier> {
+        [Tier::Memory, Tier::Own, Tier::Shared]
+            .into_iter()
+            .filter(move |&tier| tier != Tier::Own || !self.checkpoints.is_spoiled(tier, key))
     }
 
     /// Nothing if this worker has no such copy.
@@ -123,7 +135,7 @@ impl Agent {
         mut take: impl FnMut(&mut (dyn Read + Send)) -> Result<T>,
     ) -> Result<(T, bool), Hitch> {
         let mut last = None;
-        for tier in [Tier::Memory, Tier::Own, Tier::Shared] {
+        for tier in self.tiers(key) {
             match self.try_copy(tier, key, limits, &mut take) {
                 Ok(Some(taken)) => return Ok((taken, tier != Tier::Memory)),
                 Ok(None) => {}
@@ -178,7 +190,7 @@ impl Agent {
         let limits = call.limits().clone();
         let mut send =
             |stream: &mut (dyn Read + Send)| pour(stream, |bytes| call.send(bytes).map_err(cut));
-        for tier in [Tier::Memory, Tier::Own, Tier::Shared] {
+        for tier in self.tiers(key) {
             match self.try_copy(tier, key, &limits, &mut send) {
                 Ok(Some(())) => return Ok(()),
                 Ok(None) => {}
@@ -210,7 +222,7 @@ impl Agent {
             self.with_stream(key, sources, limits, |stream| {
                 self.checkpoints.write(tier, key, stream)
             })?;
-            self.holdings.note(Item::Part(tier, key), true);
+            self.judge(tier, key, None);
             held.inspect(|held| self.holdings.price(key, held, Duration::ZERO));
             Ok(())
         };
@@ -225,25 +237,28 @@ impl Agent {
         })
     }
 
-    pub(super) fn verify(&self, tier: Tier, limits: &Limits) -> Result<Verified> {
-        let mut verified = Verified::default();
-        for key in self.checkpoints.list(tier) {
-            self.checkpoints.trust(tier, key);
-            match self.try_copy(tier, key, limits, &mut |stream| pour(stream, |_| Ok(()))) {
-                Ok(found) => {
-                    verified.checkpoints += u64::from(found.is_some());
-                    self.holdings.note(Item::Part(tier, key), found.is_some());
-                }
-                Err(Hitch::Source(_)) => {
-                    verified = Verified {
-                        checkpoints: verified.checkpoints + 1,
-                        damaged: verified.damaged + 1,
-                    }
-                }
-                Err(Hitch::Taker(error)) => return Err(error),
-            }
+    /// Reads a checkpoint, and says whether it is sound if it is there.
+    pub(super) fn check(&self, tier: Tier, key: PartKey, limits: &Limits) -> Result<Option<bool>> {
+        match self.try_copy(tier, key, limits, &mut |stream| pour(stream, |_| Ok(()))) {
+            Ok(Some(())) => self.judge(tier, key, None),
+            Ok(None) => return Ok(None).inspect(|_| self.checkpoints.judge(tier, key, None)),
+            Err(Hitch::Source(_)) => return Ok(Some(false)),
+            Err(Hitch::Taker(error)) => return Err(error),
         }
-        Ok(verified)
+        Ok(Some(true))
+    }
+
+    pub(super) fn verify(&self, tier: Tier, limits: &Limits) -> Result<Verified> {
+        let found = self
+            .checkpoints
+            .list(tier)
+            .into_iter()
+            .filter_map(|key| self.check(tier, key, limits).transpose());
+        let found = found.collect::<Result<Vec<_>>>()?;
+        Ok(Verified {
+            checkpoints: found.len() as u64,
+            damaged: found.iter().filter(|is_sound| !**is_sound).count() as u64,
+        })
     }
 
     /// Where a stored program or file is, once it has come from the manager.

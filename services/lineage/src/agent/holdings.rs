@@ -72,7 +72,7 @@ impl Holdings {
         {
             self.remove(&mut state, oldest);
         }
-        state.priced.remove(&key);
+        self.unprice(&mut state, key);
         state.parts.insert(key, Arc::clone(&name));
         self.push(&mut state, Item::Part(Tier::Memory, key), true);
         Held { set, _name: name }
@@ -83,11 +83,18 @@ impl Holdings {
         let mut state = self.state();
         if state.parts.contains_key(&key) && internal::price(&held.set, time).is_ok() {
             state.priced.insert(key);
+            self.push(&mut state, Item::Price(key), true);
+        }
+    }
+
+    fn unprice(&self, state: &mut State, key: PartKey) {
+        if state.priced.remove(&key) {
+            self.push(state, Item::Price(key), false);
         }
     }
 
     fn remove(&self, state: &mut State, key: PartKey) {
-        state.priced.remove(&key);
+        self.unprice(state, key);
         state.parts.remove(&key);
         self.push(state, Item::Part(Tier::Memory, key), false);
     }
@@ -130,8 +137,11 @@ impl Holdings {
         state.watch += 1;
         state.changes.clear();
         self.news.notify_all();
-        let changes =
-            state.parts.keys().map(|&key| (Item::Part(Tier::Memory, key), true)).collect();
+        let parts = state.parts.keys().map(|&key| Item::Part(Tier::Memory, key));
+        let changes = parts
+            .chain(state.priced.iter().copied().map(Item::Price))
+            .map(|item| (item, true))
+            .collect();
         (state.watch, Report { serial: state.serial, changes })
     }
 

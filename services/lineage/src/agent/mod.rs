@@ -9,11 +9,12 @@ mod turns;
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use pagewell_cluster::internal::{
     Extension, Reply, Role, Station, cut, expect, invalid, reply, spawn,
 };
-use pagewell_rpc::Call;
+use pagewell_rpc::{Call, Limits};
 use pagewell_sets::internal::{Context, budget_bytes, make_folder};
 
 use crate::Result;
@@ -22,12 +23,14 @@ use crate::execute::remove_folder;
 use crate::ids::ContentId;
 use crate::part::pour;
 use crate::plan::Tier;
-use crate::protocol::{Item, Offer, ToAgent};
-use checkpoints::Checkpoints;
+use crate::protocol::{Chores, Item, Offer, ToAgent};
+use checkpoints::{Checkpoints, give_way};
 use holdings::Holdings;
 use turns::Turns;
 
 const TASKS: &str = "tasks";
+const BEAT: Duration = Duration::from_millis(500);
+const RECHECK_BEATS: u64 = 10;
 /// Each task takes one of the calls that the manager's connection has room for.
 pub const MOST_SLOTS: i64 = 128;
 
@@ -66,7 +69,7 @@ impl AgentSettings {
             fetching: Turns::default(),
         });
         let collector = Arc::clone(&agent);
-        spawn("collect", move || collector.checkpoints.keep_collecting())?;
+        spawn("collect", move || collector.keep_collecting())?;
         Ok(agent)
     }
 }
@@ -76,14 +79,12 @@ impl Agent {
         // What changes during the listing is reported after it.
         let (watch, mut report) = self.holdings.begin_watch();
         let sees_shared = self.checkpoints.open(shared);
-        let stored = [Tier::Own, Tier::Shared].into_iter().flat_map(|tier| {
-            self.checkpoints.list(tier).into_iter().map(move |key| Item::Part(tier, key))
-        });
-        report.changes.extend(
-            stored
-                .chain(self.contents.list().into_iter().map(Item::Content))
-                .map(|item| (item, true)),
-        );
+        let stored = self
+            .checkpoints
+            .items()
+            .into_iter()
+            .chain(self.contents.list().into_iter().map(Item::Content));
+        report.changes.extend(stored.map(|item| (item, true)));
         call.send_message(&Offer { slots: self.slots, sees_shared }).map_err(cut)?;
         loop {
             call.send_message(&report).map_err(cut)?;
@@ -91,28 +92,64 @@ impl Agent {
         }
     }
 
+    fn delete(&self, item: Item) -> Result<()> {
+        match item {
+            Item::Part(Tier::Memory, key) => self.holdings.forget(key),
+            Item::Part(tier, key) | Item::Spoiled(tier, key) => {
+                self.checkpoints.remove(tier, key)?;
+                [Item::Part(tier, key), Item::Spoiled(tier, key)]
+                    .into_iter()
+                    .for_each(|item| self.holdings.note(item, false));
+            }
+            Item::Content(content) => {
+                self.contents.remove(content);
+                self.holdings.note(item, false);
+            }
+            Item::Price(_) => {}
+        }
+        Ok(())
+    }
+
+    fn provide(&self, item: Item, limits: &Limits) -> Result<()> {
+        match item {
+            Item::Content(content) => {
+                self.content(content, limits).map(|_| self.holdings.note(item, true))?
+            }
+            Item::Price(key) => {
+                _ = self
+                    .holdings
+                    .open(key)?
+                    .inspect(|held| self.holdings.price(key, held, Duration::ZERO))
+            }
+            Item::Part(..) | Item::Spoiled(..) => {}
+        }
+        Ok(())
+    }
+
+    /// One chore that fails holds up no other.
     fn tidy(&self, call: &mut Call) -> Result<()> {
-        let (doomed, wanted): (Vec<Item>, Vec<ContentId>) = expect(call)?;
-        let mut result = Ok(());
-        for item in doomed {
-            match item {
-                Item::Part(Tier::Memory, key) => self.holdings.forget(key),
-                Item::Part(tier, key) => {
-                    result = result.and(
-                        self.checkpoints
-                            .remove(tier, key)
-                            .map(|()| self.holdings.note(item, false)),
-                    )
-                }
-                Item::Content(content) => {
-                    self.contents.remove(content);
-                    self.holdings.note(item, false);
-                }
+        let Chores { doomed, wanted } = expect(call)?;
+        let deleted = doomed.into_iter().map(|item| self.delete(item));
+        Vec::from_iter(
+            deleted.chain(wanted.into_iter().map(|item| self.provide(item, call.limits()))),
+        )
+        .into_iter()
+        .collect()
+    }
+
+    /// Frees the blocks of removed checkpoints, and reads those again that a disk has refused.
+    fn keep_collecting(&self) {
+        give_way();
+        for beat in 1_u64.. {
+            std::thread::sleep(BEAT);
+            self.checkpoints.collect();
+            if beat % RECHECK_BEATS == 0 {
+                self.checkpoints
+                    .refused()
+                    .into_iter()
+                    .for_each(|(tier, key)| drop(self.check(tier, key, &Limits::default())));
             }
         }
-        wanted.into_iter().fold(result, |result, content| {
-            result.and(self.content(content, call.limits()).map(drop))
-        })
     }
 
     fn give_content(&self, content: ContentId, call: &mut Call) -> Result<()> {

@@ -77,16 +77,19 @@ impl Agent {
 
     /// A program that is still where it was runs there, since it may find its libraries by that.
     fn find_files(&self, work: &Work, limits: &Limits) -> Result<Vec<PathBuf>> {
-        let (program, others) = work.command.files.split_first().expect("it was checked");
+        let program = &work.command.files[0];
+        let mut paths = work
+            .command
+            .contents()
+            .map(|content| self.content(content, limits))
+            .collect::<Result<Vec<_>>>()?;
         let original = Path::new(program.path.as_os_str());
-        let is_there = access(original, Access::EXEC_OK).is_ok()
-            && self.contents.hasher.has(original, program.content);
-        let path =
-            if is_there { Ok(original.to_owned()) } else { self.content(program.content, limits) };
-        [path]
-            .into_iter()
-            .chain(others.iter().map(|file| self.content(file.content, limits)))
-            .collect()
+        if access(original, Access::EXEC_OK).is_ok()
+            && self.contents.hasher.has(original, program.content)
+        {
+            paths[0] = original.to_owned();
+        }
+        Ok(paths)
     }
 
     /// The error of an input in the pool that cannot be read, which may be why a task has failed.

@@ -38,6 +38,8 @@ pub struct Pages {
     /// Those of the first partition that have been given.
     given: u64,
     stalled: Duration,
+    /// Whether it has asked the manager since its patience has ended.
+    has_asked: bool,
 }
 
 /// What a page holds, and how many of its records or rows have been given before.
@@ -66,6 +68,7 @@ impl Pages {
             stream,
             given,
             stalled,
+            has_asked: false,
         };
         pages.locate().map(|()| pages)
     }
@@ -118,23 +121,24 @@ impl Pages {
     /// Takes in a failure, and finds the next way if there may be one.
     fn recover(&mut self, mut cause: Error, start: Instant) -> Result<()> {
         self.stalled += start.elapsed();
-        loop {
-            if !matches!(cause.kind(), ErrorKind::Disconnected | ErrorKind::Damaged | ErrorKind::Io)
-                || self.stalled > PATIENCE
-            {
-                return Err(cause);
-            }
-            if self.way.front().is_some_and(|(_, sources)| !sources.is_empty()) {
-                return Ok(());
-            }
-            let pause = self.stalled.clamp(FIRST_PAUSE, MOST_PAUSE);
+        if !matches!(cause.kind(), ErrorKind::Disconnected | ErrorKind::Damaged | ErrorKind::Io) {
+            return Err(cause);
+        }
+        if self.way.front().is_some_and(|(_, sources)| !sources.is_empty()) {
+            return Ok(());
+        }
+        // One stream that hangs uses up the patience, so the manager is asked once in any case.
+        while self.stalled < PATIENCE || !std::mem::replace(&mut self.has_asked, true) {
+            let (start, pause) = (Instant::now(), self.stalled.clamp(FIRST_PAUSE, MOST_PAUSE));
             std::thread::sleep(pause);
-            self.stalled += pause;
             match self.locate() {
-                Err(error) if error.kind() == ErrorKind::Disconnected => cause = error,
-                located => return located,
+                Err(error) if error.kind() == ErrorKind::Disconnected => {
+                    (cause, self.stalled) = (error, self.stalled + start.elapsed())
+                }
+                located => return located.inspect(|()| self.stalled += pause),
             }
         }
+        Err(cause)
     }
 
     pub fn next_page(&mut self) -> Result<Option<Page>> {
@@ -148,7 +152,7 @@ impl Pages {
             );
             match self.receive(worker, key) {
                 Ok(page) => {
-                    self.stalled = Duration::ZERO;
+                    (self.stalled, self.has_asked) = (Duration::ZERO, false);
                     if page.is_some() {
                         return Ok(page);
                     }

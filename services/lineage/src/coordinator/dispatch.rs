@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pagewell_cluster::internal::{Loaded, Stamp, WorkerId, disconnected};
+use pagewell_cluster::internal::{Loaded, Stamp, WorkerId, disconnected, invalid};
 use pagewell_rpc::Cancellation;
 use pagewell_sets::internal::error;
 
@@ -20,6 +20,8 @@ use crate::{Error, ErrorKind};
 /// What cannot go on fails after this time if a worker is down, which may be back by then, and else after a moment.
 const PATIENCE: Duration = Duration::from_secs(10);
 const MOMENT: Duration = Duration::from_millis(500);
+/// With those in lent slots, a worker has no more tasks. The rest of the calls on its connection are for other things.
+const MOST_RUNNING: i64 = pagewell_rpc::MOST_CALLS as i64 / 4 * 3;
 
 impl State {
     fn trace(&self, goal: &Goal) -> Trace {
@@ -53,25 +55,41 @@ impl State {
             .for_each(|(claim, trace)| claim.trace = trace.unwrap_or_default());
     }
 
-    /// A task that waits for a claim of its own leaves its slot to what that needs.
-    fn desks(&self) -> BTreeMap<WorkerId, Desk> {
-        let mut desks = BTreeMap::from_iter(self.hands.iter().filter_map(|(&worker, hand)| {
+    /// The tasks that wait for `claim` from within.
+    fn lenders(&self, claim: &Claim) -> Vec<TaskId> {
+        let lender = claim.lender.filter(|_| claim.goal.is_some());
+        lender
+            .and_then(|task| Some([&self.running.get(&task)?.lenders[..], &[task]].concat()))
+            .unwrap_or_default()
+    }
+
+    /// The slots for a task that has so many lenders. A task that waits leaves its slot only to those that lie deeper,
+    /// since its siblings would just wait too.
+    fn desks(&self, depth: usize) -> BTreeMap<WorkerId, Desk> {
+        let waiting =
+            BTreeSet::from_iter(self.claims.values().filter_map(|claim| self.lenders(claim).pop()));
+        let mut loads = BTreeMap::<WorkerId, [i64; 2]>::new();
+        for (task, running) in &self.running {
+            let [busy, all] = loads.entry(running.worker).or_default();
+            (*busy, *all) = (
+                *busy + i64::from(!waiting.contains(task) || running.lenders.len() >= depth),
+                *all + 1,
+            );
+        }
+        BTreeMap::from_iter(self.hands.iter().filter_map(|(&worker, hand)| {
             let slots = hand
                 .offer
                 .map(|offer| offer.slots)
                 .filter(|&slots| slots > 0 && !hand.present.is_draining)?;
-            Some((worker, Desk { free_slots: slots.into(), last_start: hand.last_start }))
-        }));
-        let lenders = BTreeSet::from_iter(
-            self.claims
-                .values()
-                .filter(|claim| claim.goal.is_some())
-                .filter_map(|claim| claim.lender),
-        );
-        for (_, running) in self.running.iter().filter(|(task, _)| !lenders.contains(task)) {
-            desks.entry(running.worker).and_modify(|desk| desk.free_slots -= 1);
-        }
-        desks
+            let [busy, all] = loads.get(&worker).copied().unwrap_or_default();
+            Some((
+                worker,
+                Desk {
+                    free_slots: (i64::from(slots) - busy).min(MOST_RUNNING - all),
+                    last_start: hand.last_start,
+                },
+            ))
+        }))
     }
 
     fn obstacle(&self, claim: &Claim, has_desks: bool) -> Option<Error> {
@@ -82,6 +100,11 @@ impl State {
                     "{} has lost its checkpoint, and what it was made from has been removed: bring a worker back with its disk, or run the job again",
                     self.graph.title(set)
                 ),
+            ));
+        }
+        if self.lenders(claim).iter().any(|lender| claim.trace.tasks.contains_key(lender)) {
+            return Some(invalid(
+                "the job reads a set that it is itself making again: give what it needs with --in",
             ));
         }
         let is_waiting = claim.trace.tasks.keys().any(|task| !self.running.contains_key(task));
@@ -144,7 +167,7 @@ impl Coordinator {
             || work.command.is_narrow && work.tasks == 1;
         let mut pull = Pull {
             is_binding,
-            avoided: state.setbacks.get(&task).and_then(|&(_, worker)| worker),
+            avoided: state.setbacks.get(&task).and_then(|setback| setback.avoided),
             ..Pull::default()
         };
         let mut add = |worker, bytes: u64| *pull.bytes.entry(worker).or_default() += bytes;
@@ -187,8 +210,8 @@ impl Coordinator {
             return;
         }
         state.retrace();
-        let mut desks = state.desks();
-        state.fail_stuck_claims(!desks.is_empty());
+        let mut all_desks = BTreeMap::from([(0, state.desks(0))]);
+        state.fail_stuck_claims(!all_desks[&0].is_empty());
         let lent = |claim: &Claim| state.running.get(&claim.lender?).map(|lender| lender.priority);
         let ranked = rank(
             state
@@ -205,14 +228,31 @@ impl Coordinator {
             .filter(|(task, _)| !needed.contains(task))
             .for_each(|(_, running)| running.cancellation.cancel());
 
-        let mut loaded = BTreeMap::new();
+        let (mut loaded, mut borrowers) = (BTreeMap::new(), BTreeMap::<TaskId, Vec<TaskId>>::new());
+        for (claim, lenders) in state
+            .claims
+            .values()
+            .map(|claim| (claim, state.lenders(claim)))
+            .filter(|(_, lenders)| !lenders.is_empty())
+        {
+            for &task in claim.trace.tasks.keys() {
+                let own = borrowers.entry(task).or_default();
+                if own.len() < lenders.len() {
+                    own.clone_from(&lenders);
+                }
+            }
+        }
         for (task, priority, is_ready) in ranked {
             if let Some(running) = state.running.get_mut(&task) {
                 running.priority = priority;
-            } else if is_ready && desks.values().any(|desk| desk.free_slots > 0) {
+                continue;
+            }
+            let lenders = borrowers.remove(&task).unwrap_or_default();
+            let desks =
+                all_desks.entry(lenders.len()).or_insert_with(|| state.desks(lenders.len()));
+            if is_ready && desks.values().any(|desk| desk.free_slots > 0) {
                 let work = Arc::clone(state.graph.work(task.job).expect("it was traced"));
-                let Some(worker) = place(&desks, &self.pull(state, &work, task, &mut loaded))
-                else {
+                let Some(worker) = place(desks, &self.pull(state, &work, task, &mut loaded)) else {
                     continue;
                 };
                 let (contact, order) = (
@@ -229,11 +269,9 @@ impl Coordinator {
                 {
                     return state.fail(task, &Failure::Error(error));
                 }
-                state.running.insert(task, Running { worker, priority, cancellation });
+                state.running.insert(task, Running { worker, priority, lenders, cancellation });
                 state.hands.entry(worker).and_modify(|hand| hand.last_start = last_start);
-                desks.entry(worker).and_modify(|desk| {
-                    *desk = Desk { free_slots: desk.free_slots - 1, last_start }
-                });
+                all_desks.clear();
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use pagewell_cluster::internal::{Note, Topic, WorkerId, call_worker};
+use pagewell_cluster::internal::{Leave, Note, Topic, WorkerId, call_worker};
 use pagewell_pager::warn;
 use pagewell_rpc::Limits;
 
@@ -11,9 +11,9 @@ use super::state::{Claim, Failure, Goal, State, Ticket, note_of};
 use super::watch::Contact;
 use super::{Coordinator, Guard};
 use crate::Result;
-use crate::ids::{ContentId, JobId, SetId};
-use crate::plan::{Survey, Tier, checkpoints};
-use crate::protocol::{Item, ToAgent};
+use crate::ids::{ContentId, JobId, PartKey, SetId};
+use crate::plan::{Survey, Tier};
+use crate::protocol::{Chores, Item, ToAgent};
 
 /// A pass over the graph is followed by a rest so many times as long, so that it holds the lock little.
 pub const REST_FACTOR: u32 = 10;
@@ -25,9 +25,6 @@ const CONTENT_COPIES: usize = 2;
 const RETRY_PAUSE: Duration = Duration::from_secs(10);
 /// A recovery ahead whose job has failed or has made other bytes waits longer.
 const AHEAD_RETRY_PAUSE: Duration = Duration::from_secs(600);
-
-/// What a worker is to delete, and to fetch.
-type Chores = (Vec<Item>, Vec<ContentId>);
 
 /// The claim for each set that is being recovered ahead, or when that is tried again.
 type Ahead = BTreeMap<SetId, Result<Ticket, Instant>>;
@@ -45,57 +42,90 @@ impl State {
     }
 
     fn chores(&self, survey: &Survey) -> BTreeMap<WorkerId, Chores> {
-        let mut chores = BTreeMap::<_, Chores>::new();
+        let (mut chores, needed) = (BTreeMap::<_, Chores>::new(), self.needed_contents());
+        let mut doom = |worker, item| chores.entry(worker).or_default().doomed.push(item);
+        let is_known = |key: PartKey| key.set.job.0 >= self.known_since;
         for (worker, tier, key) in survey.garbage(&self.graph, &self.places) {
-            if key.set.job.0 >= self.known_since {
-                chores.entry(worker).or_default().0.push(Item::Part(tier, key));
+            if is_known(key) {
+                doom(worker, Item::Part(tier, key));
             }
         }
+        for (&worker, hand) in &self.hands {
+            let is_doomed = |item: &&Item| match **item {
+                Item::Content(content) => self.knows_all() && !needed.contains(&content),
+                // In the shared folder a new one takes its place.
+                Item::Spoiled(tier, key) => {
+                    is_known(key) && survey.is_garbage(&self.graph, key, tier)
+                        || tier == Tier::Own && self.places.is_safe(key)
+                }
+                Item::Part(..) | Item::Price(_) => false,
+            };
+            hand.items.iter().filter(is_doomed).for_each(|&item| doom(worker, item));
+        }
         // Memory comes first, since a store may keep a worker waiting.
-        chores.values_mut().for_each(|(doomed, _)| {
-            doomed.sort_by_key(|item| !matches!(item, Item::Part(Tier::Memory, _)))
-        });
+        chores.values_mut().for_each(|chores| chores.doomed.sort());
 
-        let needed = self.needed_contents();
-        for (&worker, hand) in self.hands.iter().filter(|_| self.knows_all()) {
-            hand.contents.difference(&needed).for_each(|&content| {
-                chores.entry(worker).or_default().0.push(Item::Content(content))
-            });
+        let mut want = |worker, item| chores.entry(worker).or_default().wanted.push(item);
+        for key in self.places.keys().filter(|&key| self.places.is_safe(key)) {
+            let lacks_price = |&(tier, worker): &(Tier, WorkerId)| {
+                tier == Tier::Memory
+                    && self
+                        .hands
+                        .get(&worker)
+                        .is_some_and(|hand| !hand.items.contains(&Item::Price(key)))
+            };
+            self.places
+                .copies(key)
+                .filter(lacks_price)
+                .for_each(|(_, worker)| want(worker, Item::Price(key)));
         }
         let staying = || {
             self.hands.iter().filter(|(_, hand)| hand.offer.is_some() && !hand.present.is_draining)
         };
-        for content in BTreeSet::from_iter(
-            self.graph.jobs.values().flat_map(|record| record.work.command.contents()),
+        for item in BTreeSet::from_iter(
+            self.graph
+                .jobs
+                .values()
+                .flat_map(|record| record.work.command.contents())
+                .map(Item::Content),
         ) {
-            let lacking = CONTENT_COPIES.saturating_sub(
-                staying().filter(|(_, hand)| hand.contents.contains(&content)).count(),
-            );
-            let takers =
-                staying().filter(|(_, hand)| !hand.contents.contains(&content)).take(lacking);
-            takers.for_each(|(&worker, _)| chores.entry(worker).or_default().1.push(content));
+            let lacking = CONTENT_COPIES
+                .saturating_sub(staying().filter(|(_, hand)| hand.items.contains(&item)).count());
+            staying()
+                .filter(|(_, hand)| !hand.items.contains(&item))
+                .take(lacking)
+                .for_each(|(&worker, _)| want(worker, item));
         }
         chores
     }
 
-    /// The draining workers that hold nothing which is to have a checkpoint and lacks one.
-    fn dismissed(&self, survey: &Survey) -> BTreeSet<WorkerId> {
-        let mut dismissed = self.places.draining.clone();
-        dismissed.retain(|worker| self.hands.get(worker).is_some_and(|hand| hand.offer.is_some()));
-        if !dismissed.is_empty() {
-            let due = BTreeSet::from_iter(checkpoints::due(&self.graph, &self.places, survey));
-            let lasting = survey
+    /// A draining worker stays while it has a share in a job that is running, or holds what lacks its checkpoint.
+    fn leave(&self, survey: &Survey) -> Leave {
+        let lasting = || {
+            survey
                 .live
                 .iter()
                 .filter(|&&set| !self.graph.is_temporary(set))
-                .flat_map(|&set| self.graph.keys(set));
-            let endangered =
-                lasting.filter(|&key| due.contains(&key.set) || !self.places.has_checkpoint(key));
-            endangered
+                .flat_map(|&set| self.graph.keys(set))
+        };
+        let mut dismissed = self.places.draining.clone();
+        dismissed.retain(|worker| self.hands.get(worker).is_some_and(|hand| hand.offer.is_some()));
+        if !dismissed.is_empty() {
+            let endangered = lasting().filter(|&key| {
+                !self.places.has_checkpoint(key) || !self.places.saves(key, 0).is_empty()
+            });
+            let unfinished =
+                self.places.keys().filter(|key| self.submissions.contains_key(&key.set.job));
+            let holders = endangered
+                .chain(unfinished)
                 .flat_map(|key| self.places.copies(key))
-                .for_each(|(_, worker)| _ = dismissed.remove(&worker));
+                .map(|(_, worker)| worker);
+            holders
+                .chain(self.running.values().map(|running| running.worker))
+                .for_each(|worker| _ = dismissed.remove(&worker));
         }
-        dismissed
+        let lacks_nothing = lasting().all(|key| self.places.is_available(key)).then_some(self.mark);
+        Leave { dismissed, lacks_nothing, needs_one: !self.graph.names.is_empty() }
     }
 
     fn recover_ahead(&mut self, ahead: &mut Ahead) {
@@ -199,7 +229,7 @@ impl Coordinator {
             state.recover_ahead(&mut ahead);
             deadline = (!ahead.is_empty()).then(|| start + PRUNING_INTERVAL);
             let survey = state.survey();
-            self.ledger.dismiss(state.dismissed(&survey), !state.graph.names.is_empty());
+            self.ledger.give(state.leave(&survey));
             let (chores, prunings) = (state.chores(&survey), self.prunings(&state, &survey));
             if state.knows_all() {
                 let needed = state.needed_contents();

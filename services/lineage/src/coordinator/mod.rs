@@ -19,14 +19,14 @@ use pagewell_cluster::internal::{
     Extension, Ledger, Reply, Role, call_worker, cut, invalid, reply, spawn,
 };
 use pagewell_rpc::{Call, Limits, lock};
-use pagewell_sets::internal::{Context, error};
+use pagewell_sets::internal::{Context, error, make_folder};
 use pagewell_store::content::Store;
 
 use crate::contents::Contents;
 use crate::ids::ContentId;
 use crate::part::{Inflow, pour};
 use crate::plan::Rule;
-use crate::protocol::{ToAgent, ToCoordinator};
+use crate::protocol::{Item, ToAgent, ToCoordinator};
 use crate::{ErrorKind, Result};
 use state::State;
 
@@ -60,8 +60,14 @@ impl CoordinatorSettings {
     /// Starts it in the manager of `ledger`.
     pub fn attach(self, ledger: Ledger) -> Result<Arc<dyn Extension>> {
         let copies = self.copies.unwrap_or(USUAL_COPIES);
-        let create = |path: PathBuf| Store::create(&path).map(|store| store.path().to_owned());
-        let shared = self.shared.map(create).transpose().map_err(invalid)?;
+        // Each cluster has a store of its own there, since it deletes what it does not know.
+        let create = |folder: PathBuf| {
+            make_folder(&std::path::absolute(&folder).cannot_be("a folder", &folder)?)?;
+            Store::create(&folder.join(&ledger.cluster))
+                .map(|store| store.path().to_owned())
+                .map_err(invalid)
+        };
+        let shared = self.shared.map(create).transpose()?;
         let state = Mutex::new(State::new(Rule {
             uses_shared: self.copies.is_none(),
             copies: copies as usize,
@@ -118,7 +124,8 @@ impl Coordinator {
     fn give_content(&self, content: ContentId, call: &mut Call) -> Result<()> {
         let recover = || {
             let state = self.state();
-            let holders = state.hands.values().filter(|hand| hand.contents.contains(&content));
+            let holders =
+                state.hands.values().filter(|hand| hand.items.contains(&Item::Content(content)));
             let lines = Vec::from_iter(holders.map(|hand| hand.present.line.clone()));
             drop(state);
             lines.iter().find_map(|line| {

@@ -19,6 +19,9 @@ use crate::{Error, Result};
 /// The pause before a set whose checkpoint has failed is tried again doubles, up to the second.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MOST_BACKOFF: Duration = Duration::from_secs(60);
+/// A checkpoint in the background that is slower than these allow hangs, and is tried on another worker.
+const PATIENCE: Duration = Duration::from_secs(120);
+const LEAST_BYTES_PER_SECOND: u64 = 1 << 20;
 /// Jobs that end less often than this hardly wait for a checkpoint's writes.
 const LULL: Duration = Duration::from_millis(200);
 
@@ -38,9 +41,15 @@ impl Coordinator {
             .contact(worker)
             .ok_or_else(|| disconnected(format_args!("worker {worker} is down")))?;
         let Located { mut parts, addresses } = state.locate([key].into_iter());
+        let bytes = state.graph.made(key.set).map(|made| made.parts[key.partition as usize].bytes);
+        let deadline = bytes.map(|bytes| {
+            Instant::now() + PATIENCE + Duration::from_secs(bytes / LEAST_BYTES_PER_SECOND)
+        });
         drop(state);
         let request = ToAgent::Save { key, tier, sources: parts.remove(0).1, addresses, is_urgent };
-        let (serial, saved) = call_worker(&contact.line, &request, limits.clone())?.finish()?;
+        let (serial, saved) =
+            call_worker(&contact.line, &request, Limits { deadline, ..limits.clone() })?
+                .finish()?;
         drop(self.caught_up(&contact, serial));
         saved
     }
@@ -94,16 +103,10 @@ impl Coordinator {
 
     pub fn keep_saving(&self) {
         // For each set: how often it has failed, and when it is tried again.
-        let (mut setbacks, mut seen) = (BTreeMap::<SetId, (usize, Instant)>::new(), None);
+        let (mut setbacks, mut seen, mut retry) =
+            (BTreeMap::<SetId, (usize, Instant)>::new(), None, None);
         loop {
-            let mut state = self.await_change(
-                seen.take(),
-                setbacks
-                    .values()
-                    .map(|&(_, time)| time)
-                    .filter(|&time| time > Instant::now())
-                    .min(),
-            );
+            let mut state = self.await_change(seen, retry);
             let (start, survey) = (Instant::now(), state.survey());
             let mut due = checkpoints::due(&state.graph, &state.places, &survey);
             setbacks.retain(|set, _| due.contains(set));
@@ -116,6 +119,7 @@ impl Coordinator {
                     .flat_map(|&set| state.graph.keys(set).map(move |key| (key, attempts(set)))),
             );
             seen = round.is_empty().then_some(state.version);
+            retry = setbacks.values().map(|&(_, time)| time).filter(|&time| time > start).min();
             state.saving = round;
             drop(state);
             let planning = start.elapsed();

@@ -10,7 +10,7 @@ use pagewell_rpc::Cancellation;
 use super::Coordinator;
 use crate::ids::{ContentId, JobId, PartKey, SetId, TaskId};
 use crate::plan::{Graph, Places, Rule, Survey, Trace};
-use crate::protocol::{Located, Message, Offer, Partitions, Serial, Written};
+use crate::protocol::{Item, Located, Message, Offer, Partitions, Serial, Written};
 use crate::record::Record;
 use crate::{Error, Result};
 
@@ -33,8 +33,7 @@ pub struct State {
     pub claims: BTreeMap<Ticket, Claim>,
     pub submissions: BTreeMap<JobId, Submission>,
     pub running: BTreeMap<TaskId, Running>,
-    /// How often a task has failed for no fault of its own, and where last.
-    pub setbacks: BTreeMap<TaskId, (u32, Option<WorkerId>)>,
+    pub setbacks: BTreeMap<TaskId, Setback>,
     pub reads: BTreeMap<SetId, u32>,
     /// The sets whose checkpoints are being written in the background.
     pub saving: Vec<SetId>,
@@ -51,7 +50,8 @@ pub struct Hand {
     pub offer: Option<Offer>,
     pub has_failed: bool,
     pub serial: Serial,
-    pub contents: BTreeSet<ContentId>,
+    /// What it has reported beside its parts.
+    pub items: BTreeSet<Item>,
     pub last_start: u64,
     pub is_tidying: bool,
 }
@@ -94,9 +94,20 @@ pub struct Submission {
     pub messages: SyncSender<Option<Message>>,
 }
 
+/// How often a task has failed for no fault of its own.
+#[derive(Clone, Copy, Default)]
+pub struct Setback {
+    pub failures: u32,
+    /// Those attempts did not start, since an input had moved.
+    pub lacks: u32,
+    pub avoided: Option<WorkerId>,
+}
+
 pub struct Running {
     pub worker: WorkerId,
     pub priority: i32,
+    /// The tasks that wait for it from within, the outermost first.
+    pub lenders: Vec<TaskId>,
     pub cancellation: Cancellation,
 }
 

@@ -11,6 +11,7 @@ use pagewell_rpc::{Call, Limits};
 use super::state::{Claim, Claimed, Failure, Goal, State, Submission, Ticket, note_of};
 use super::{Coordinator, TICK};
 use crate::Result;
+use crate::execute::Stream;
 use crate::ids::{ContentId, JobId, PartKey, TaskId};
 use crate::part::{Inflow, schema};
 use crate::protocol::Message;
@@ -20,6 +21,7 @@ use crate::record::{Command, Keeping, Made, Record, Work, encode_name};
 const QUEUED_MESSAGES: usize = 16;
 /// The checkpoints of a durable job are tried so often.
 const MOST_SAVE_ATTEMPTS: usize = 5;
+const TOO_FEW_COPIES: &str = "pagewell: too few workers are up for all copies of the checkpoint: the rest follow when more come\n";
 
 impl State {
     fn made(&self, work: &Work) -> Result<Vec<Made>> {
@@ -93,7 +95,12 @@ impl Coordinator {
                         std::thread::sleep(TICK * 4 * attempt as u32)
                     }
                     Err(error) => return Err(error),
-                    Ok(()) => break,
+                    Ok(true) => break,
+                    Ok(false) => {
+                        call.send_message(&Message(Stream::Error, TOO_FEW_COPIES.into()))
+                            .map_err(cut)?;
+                        break;
+                    }
                 },
             }
         }
@@ -128,7 +135,8 @@ impl Coordinator {
     }
 
     /// Nobody has seen the outputs yet, so a partition that is lost meanwhile may come out differently.
-    fn make_durable(&self, work: &Work, attempt: usize, limits: &Limits) -> Result<()> {
+    /// Returns whether there were workers for all copies.
+    fn make_durable(&self, work: &Work, attempt: usize, limits: &Limits) -> Result<bool> {
         let keys_of = |partition: u32, written: &[crate::protocol::Written]| {
             Vec::from_iter(work.outputs().zip(written).map(|(set, written)| PartKey {
                 set,
@@ -148,7 +156,7 @@ impl Coordinator {
             state.places.has_checkpoint(key) && state.places.saves(key, 0).is_empty()
         };
         if keys.iter().all(is_saved) {
-            return Ok(());
+            return Ok(keys.iter().all(|&key| state.places.is_safe(key)));
         }
         let done = &mut state.submissions.get_mut(&work.id).expect("it is under way").done;
         keys.iter()

@@ -3,13 +3,13 @@
 use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
-use pagewell_cluster::internal::call_worker;
+use pagewell_cluster::internal::{call_worker, damaged};
 use pagewell_pager::warn;
 use pagewell_rpc::{Cancellation, Limits};
 use pagewell_sets::internal::error;
 
 use super::Coordinator;
-use super::state::{Failure, State};
+use super::state::{Failure, Setback, State};
 use super::watch::Contact;
 use crate::execute::Stream;
 use crate::ids::{SetId, TaskId};
@@ -35,18 +35,32 @@ impl State {
         waiting.for_each(|claim| claim.failure = Some(failure.clone()));
     }
 
-    fn recomputation_error(
+    fn recomputation_failure(
         &self,
         task: TaskId,
-        output: usize,
-        kind: ErrorKind,
-        cause: std::fmt::Arguments,
-    ) -> Failure {
+        ending: Ending,
+        last_words: &[u8],
+    ) -> Option<Failure> {
+        let (output, kind, cause) = match ending {
+            Ending::Done(_) => return None,
+            Ending::Lacked(cause) | Ending::Error(cause) => {
+                (0, cause.kind(), format!("cannot run again: {cause}"))
+            }
+            Ending::Failed(status) => {
+                let words = String::from_utf8_lossy(last_words);
+                let cause =
+                    format!("has ended with status {status} this time, saying {:?}", words.trim());
+                (0, ErrorKind::Recomputation, cause)
+            }
+            Ending::Diverged(output) => {
+                let advice = "run it anew with --durable";
+                let cause = format!("is not deterministic, and has made other bytes: {advice}");
+                (output, ErrorKind::Recomputation, cause)
+            }
+        };
         let title = self.graph.title(SetId { job: task.job, output });
-        Failure::Error(error(
-            kind,
-            format_args!("{title} was lost, and its job {} {cause}", task.job),
-        ))
+        let message = format!("{title} was lost, and its job {} {cause}", task.job);
+        Some(Failure::Error(error(kind, message)))
     }
 }
 
@@ -74,7 +88,12 @@ fn attempt(
             (None, _) => {}
         }
     }
-    Ok((talk.expect()?, talk.finish()?))
+    match talk.expect()? {
+        Ending::Done(written) if written.len() != order.work.command.outputs.len() => {
+            Err(damaged("a worker has left out an output"))
+        }
+        ending => Ok((ending, talk.finish()?)),
+    }
 }
 
 impl Coordinator {
@@ -91,49 +110,49 @@ impl Coordinator {
         let (ending, serial) = attempt(contact, order, limits, &messages, &mut last_words)
             .unwrap_or_else(|error| (Ending::Error(error), Serial::default()));
         let mut state = self.caught_up(contact, serial);
-        let (failures, is_first) = (
-            state.setbacks.get(&task).map_or(0, |&(count, _)| count) + 1,
-            order.expected.is_none(),
-        );
+        let (before, is_first) =
+            (state.setbacks.get(&task).copied().unwrap_or_default(), order.expected.is_none());
         let mut again = None;
         let failure = match ending {
             _ if cancellation.is_cancelled() => None,
             Ending::Done(written) => {
-                state.submissions.get_mut(&task.job).map(|own| own.done.insert(task.partition, written));
+                let own = state.submissions.get_mut(&task.job);
+                own.map(|own| own.done.insert(task.partition, written));
                 None
             }
-            Ending::Lacked(_) if failures < MOST_EMPTY_ATTEMPTS => {
-                again = Some(None);
+            Ending::Lacked(_) if before.lacks + 1 < MOST_EMPTY_ATTEMPTS => {
+                again = Some(Setback { lacks: before.lacks + 1, avoided: None, ..before });
                 None
             }
-            Ending::Error(cause) if is_passing(&cause) && failures < MOST_ATTEMPTS => {
+            Ending::Error(cause) if is_passing(&cause) && before.failures + 1 < MOST_ATTEMPTS => {
                 warn(format_args!("the task {task} is run again: {cause}"));
-                again = Some(Some(contact.worker));
- None
+                again = Some(Setback {
+                    failures: before.failures + 1,
+                    avoided: Some(contact.worker),
+                    ..before
+                });
+                None
             }
             Ending::Failed(status) if is_first => Some(Failure::Status(status)),
             Ending::Lacked(cause) | Ending::Error(cause) if is_first => Some(Failure::Error(cause)),
-            Ending::Lacked(cause) | Ending::Error(cause) => Some(state.recomputation_error(task, 0, cause.kind(), format_args!("cannot run again: {cause}"))),
-            Ending::Failed(status) => Some(state.recomputation_error(task, 0, ErrorKind::Recomputation, format_args!(
-                "has ended with status {status} when it ran again, saying {:?}", String::from_utf8_lossy(&last_words).trim()
-            ))),
-            Ending::Diverged(output) => Some(state.recomputation_error(task, output, ErrorKind::Recomputation, format_args!(
-                "is not deterministic: it has made other bytes in partition {} this time. Run it anew with --durable", task.partition
-            ))),
+            ending => state.recomputation_failure(task, ending, &last_words),
         };
         if let Some(failure) = failure {
             // Whoever needs only its other outputs has them by now.
             state.retrace();
             state.fail(task, &failure);
         }
-        if let Some(avoided) = again {
-            state.setbacks.insert(task, (failures, avoided));
+        if let Some(setback) = again {
+            state.setbacks.insert(task, setback);
             drop(state);
-            let doublings = failures.checked_sub(2).map(|count| 2_u32.saturating_pow(count));
+            let doublings = (setback.failures + setback.lacks)
+                .checked_sub(2)
+                .map(|count| 2_u32.saturating_pow(count));
             std::thread::sleep(FIRST_PAUSE.saturating_mul(doublings.unwrap_or(0)).min(MOST_PAUSE));
             state = self.state();
         }
         state.running.remove(&task);
+        state.version += 1;
         self.dispatch(&mut state);
         messages.map(|messages| messages.try_send(None));
     }

@@ -65,14 +65,14 @@ impl Coordinator {
             let started = self
                 .spawn("watch", move |this| this.keep_watching(&contact))
                 .inspect_err(|error| warn(format_args!("{error}")));
-            let (since, serial, contents) = (Instant::now(), Serial::default(), BTreeSet::new());
+            let (since, serial, items) = (Instant::now(), Serial::default(), BTreeSet::new());
             let hand = Hand {
                 present,
                 since,
                 offer: None,
                 has_failed: started.is_err(),
                 serial,
-                contents,
+                items,
                 last_start: 0,
                 is_tidying: false,
             };
@@ -97,7 +97,7 @@ impl Coordinator {
             let mut state = self.state();
             let Some(hand) = state.hand(contact) else { return };
             (hand.offer, hand.has_failed) = (None, true);
-            hand.contents.clear();
+            hand.items.clear();
             state.places.leave(contact.worker);
             state.version += 1;
             self.dispatch(&mut state);
@@ -118,14 +118,10 @@ impl Coordinator {
             let state = &mut *self.state();
             let Some(hand) = state.hand(contact) else { return Ok(()) };
             (hand.offer, hand.serial) = (Some(offer), report.serial);
-            for &(item, is_there) in &report.changes {
-                if let Item::Content(content) = item {
-                    _ = if is_there {
-                        hand.contents.insert(content)
-                    } else {
-                        hand.contents.remove(&content)
-                    };
-                }
+            for &(item, is_there) in
+                report.changes.iter().filter(|(item, _)| !matches!(item, Item::Part(..)))
+            {
+                _ = if is_there { hand.items.insert(item) } else { hand.items.remove(&item) };
             }
             state.places.join(contact.worker, offer.sees_shared);
             for (item, is_there) in report.changes {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use pagewell_cluster::internal::{Stamp, damaged, write_file};
-use pagewell_sets::internal::Context;
+use pagewell_sets::internal::{Context, id_of};
 use pagewell_sets::{Description, Node};
 use serde::{Deserialize, Serialize};
 
@@ -35,8 +35,12 @@ pub struct History {
     pub sets: BTreeMap<String, (Origin, Description)>,
 }
 
-pub fn commit_of(set: &Description) -> Stamp {
-    Stamp(set.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64)
+/// A node keeps only the second, so the set's random number stands in for the rest.
+pub fn commit_of(node: &Node, set: &Description) -> Result<Stamp> {
+    const MICROSECONDS: u64 = 1_000_000;
+    let id = id_of(node, set.name.as_deref().unwrap_or_default())?.unwrap_or_default();
+    let seconds = set.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    Ok(Stamp(seconds.wrapping_mul(MICROSECONDS).wrapping_add(id as u64 % MICROSECONDS)))
 }
 
 fn path_of(folder: &Path, job: JobId) -> PathBuf {
@@ -60,10 +64,7 @@ fn read(path: &Path) -> Result<Option<(Record, Vec<Stamp>)>> {
     let record = Record::decode(&record).map_err(|cause| {
         pagewell_sets::internal::error(cause.kind(), format_args!("{path:?}: {cause}"))
     })?;
-    let (work, outputs) = (&record.work, record.work.command.outputs.len());
-    let is_whole = work.command.check().is_ok()
-        && work.sources.len() == work.command.inputs.len()
-        && [commits.len(), record.made.as_ref().map_or(0, Vec::len)] == [outputs; 2];
+    let is_whole = record.made.as_ref().is_some_and(|made| made.len() == commits.len());
     if is_whole { Ok(Some((record, commits))) } else { Err(wrong()) }
 }
 
@@ -91,10 +92,10 @@ impl History {
             .into_iter()
             .filter(|set| set.durability == pagewell_sets::Durability::WriteThrough)
         {
-            let (name, made) =
-                (set.name.clone().unwrap_or_default(), outputs.get(&commit_of(&set)).copied());
+            let (name, commit) = (set.name.clone().unwrap_or_default(), commit_of(node, &set)?);
+            let made = outputs.get(&commit).copied();
             graph.names.extend(made.map(|made| (name.clone(), made)));
-            sets.insert(name, (made.map_or(Origin::Loaded(commit_of(&set)), Origin::Made), set));
+            sets.insert(name, (made.map_or(Origin::Loaded(commit), Origin::Made), set));
         }
         Ok(Self { folder: folder.to_owned(), graph, commits, sets })
     }

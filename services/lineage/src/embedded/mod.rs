@@ -74,12 +74,8 @@ impl Embedded {
 
     pub fn open(&self, name: &str) -> Result<(Set, SetDescription)> {
         let set = self.node.open(name)?;
-        let made =
-            self.history()?.sets.remove(name).filter(|(_, own)| own.time == set.description().time);
-        let description = SetDescription::of_node(
-            made.map_or(Origin::Loaded(commit_of(set.description())), |(origin, _)| origin),
-            set.description(),
-        );
+        let (origin, _) = self.history()?.sets.remove(name).ok_or_else(|| missing(name))?;
+        let description = SetDescription::of_node(origin, set.description());
         Ok((set, description))
     }
 
@@ -105,7 +101,7 @@ impl Embedded {
         let copy = self.node.create(new).copy(&set)?;
         if let Some(made) = history.graph.names.get(old) {
             let mut commits = history.commits.remove(&made.job).unwrap_or_default();
-            commits[made.output] = commit_of(copy.description());
+            commits[made.output] = commit_of(&self.node, copy.description())?;
             history::write(&self.folder, &history.graph.jobs[&made.job], commits)?;
         }
         self.node.remove(old)
@@ -122,7 +118,10 @@ impl Embedded {
         let (mut history, mut clock) = (self.history()?, Clock::default());
         history.prune();
         history.graph.jobs.keys().for_each(|job| clock.observe(job.0));
-        let loaded = |name: &str| history.sets.get(name).map(|(_, set)| (commit_of(set), 1));
+        let loaded = |name: &str| match history.sets.get(name)? {
+            (Origin::Loaded(id), _) => Some((*id, 1)),
+            _ => None,
+        };
         Ok((history.graph.admit(JobId(clock.tick()), job.command.clone(), loaded)?, inputs))
     }
 
@@ -182,7 +181,7 @@ impl Embedded {
         drafts.iter().try_for_each(raw::flush)?;
         let commits = drafts
             .into_iter()
-            .map(|draft| Ok(commit_of(draft.commit()?.description())))
+            .map(|draft| commit_of(&self.node, draft.commit()?.description()))
             .collect::<Result<_>>()?;
         history::write(&self.folder, &Record::new(Arc::new(work), Some(made)), commits).map(|()| 0)
     }

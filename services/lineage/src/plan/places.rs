@@ -62,7 +62,10 @@ impl Places {
 
     pub fn leave(&mut self, worker: WorkerId) {
         if self.workers.remove(&worker).is_some() {
+            // The next who sees the shared folder says what is still in it.
+            let is_seen = self.seers().next().is_some();
             self.parts.retain(|_, holders| {
+                holders.is_shared &= is_seen;
                 holders.copies.retain(|&(_, holder)| holder != worker);
                 holders.is_shared || !holders.copies.is_empty()
             });
@@ -110,7 +113,7 @@ impl Places {
     }
 
     pub fn is_available(&self, key: PartKey) -> bool {
-        self.copies(key).next().is_some() || self.is_shared(key) && self.seers().next().is_some()
+        self.parts.contains_key(&key)
     }
 
     fn savers(&self, key: PartKey) -> impl Iterator<Item = WorkerId> {

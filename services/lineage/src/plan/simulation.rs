@@ -313,10 +313,9 @@ fn a_recovery_takes_two_rounds_of_jobs_at_most_however_long_the_chain() {
     for links in [10, 100, 403] {
         let mut world = World::new(1, true);
         world.chain(links, 4);
-        Vec::from_iter(world.workers.drain(..))
-            .into_iter()
-            .for_each(|worker| world.places.leave(worker));
+        let workers = std::mem::take(&mut world.workers);
         world.hire();
+        workers.into_iter().for_each(|worker| world.places.leave(worker));
         assert!((4..8).contains(&world.read(&(links - 1).to_string(), false)));
     }
 }

@@ -84,7 +84,7 @@ impl Survey {
     }
 
     /// A set that has lost its name gives up its memory, unless it is the one to be checkpointed.
-    fn is_garbage(&self, graph: &Graph, key: PartKey, tier: Tier) -> bool {
+    pub fn is_garbage(&self, graph: &Graph, key: PartKey, tier: Tier) -> bool {
         let Some(made) = graph.made(key.set) else {
             return !self.unfinished.contains(&key.set.job);
         };

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use pagewell_cluster::internal::Stamp;
+use pagewell_cluster::internal::{Stamp, damaged};
 use pagewell_sets::internal::error;
 use serde::{Deserialize, Serialize};
 
@@ -131,7 +131,26 @@ impl Record {
     pub fn decode(text: &str) -> Result<Self> {
         let record =
             serde_json::from_str::<Self>(text).ok().filter(|record| record.version == VERSION);
-        record.ok_or_else(newer)
+        let record = record.ok_or_else(newer)?;
+        if record.adds_up() {
+            Ok(record)
+        } else {
+            Err(damaged(format_args!("the record of the job {} is damaged", record.work.id)))
+        }
+    }
+
+    fn adds_up(&self) -> bool {
+        let Work { command, sources, tasks, .. } = &*self.work;
+        let is_whole = |made: &Vec<Made>| {
+            made.len() == command.outputs.len() && made.iter().all(|made| !made.parts.is_empty())
+        };
+        let is_split_well = |source: &Source| {
+            source.partitions > 0 && (!source.is_split || source.partitions == *tasks)
+        };
+        command.check().is_ok()
+            && sources.len() == command.inputs.len()
+            && sources.iter().all(is_split_well)
+            && self.made.as_ref().is_none_or(is_whole)
     }
 }
 

@@ -51,6 +51,11 @@ pub fn price(set: &Set, remaking: Duration) -> Result<()> {
     set.handle.link.call(Request::Price(set.handle.token, remaking)).map(drop)
 }
 
+/// The random number of the write-through set that has this name.
+pub fn id_of(node: &Node, name: &str) -> Result<Option<u128>> {
+    crate::link::ask!(node.link, Request::Identify(name.to_owned()), Identified)
+}
+
 pub fn node_of(set: &Set) -> Node {
     Node { link: Arc::clone(&set.handle.link) }
 }

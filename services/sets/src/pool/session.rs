@@ -147,6 +147,7 @@ impl Session {
                 }
                 state.set(key).check_writable().map(|()| Reply::Done)
             }),
+            Request::Identify(name) => pool.catalog.id_of(&name).map(Reply::Identified),
             Request::NodeStats => Ok(Reply::NodeStats(pool.lock_open()?.stats())),
         }
     }

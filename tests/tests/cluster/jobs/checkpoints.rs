@@ -10,12 +10,8 @@ use crate::cluster::files_in;
 use crate::product::harness::{Job, MIB, folder};
 
 impl Local {
-    fn checkpoints(&self, store: &str) -> usize {
-        files_in(self.path(&format!("c/{store}/names"))).len()
-    }
-
     fn spoil_checkpoints(&self) {
-        for pack in files_in(self.path("c/checkpoints/packs")) {
+        for pack in files_in(self.shared().join("packs")) {
             fs::write(&pack, vec![0x55; pack.metadata().unwrap().len() as usize]).unwrap();
         }
     }
@@ -29,13 +25,13 @@ fn a_checkpoint_ends_the_need_for_lineage_and_goes_with_its_set() {
     local.sh("--stdin a --stdout b", "b", "cat; seq 500000").quietly();
     local.sh("--stdin b --stdout c", "c", "tail -n +2").quietly();
     ["b", "c"].iter().for_each(|name| local.await_state(name, State::Safe));
-    assert_eq!((local.state("a"), local.checkpoints("checkpoints")), (State::InMemory, 2));
+    assert_eq!((local.state("a"), local.checkpoints(&local.shared())), (State::InMemory, 2));
 
     ["t", "a", "b"]
         .iter()
         .for_each(|name| drop(local.run(&format!("set remove {name}")).quietly()));
     until("only one job is left", || {
-        local.jobs().list().unwrap().jobs.len() == 1 && local.checkpoints("checkpoints") == 1
+        local.jobs().list().unwrap().jobs.len() == 1 && local.checkpoints(&local.shared()) == 1
     });
     until("its input has gone", || local.workers().iter().all(|worker| worker.shards == 0));
     local.runs();
@@ -49,7 +45,7 @@ fn a_checkpoint_ends_the_need_for_lineage_and_goes_with_its_set() {
     );
 
     local.run("set remove c").quietly();
-    until("the blocks have gone", || files_in(local.path("c/checkpoints/packs")).is_empty());
+    until("the blocks have gone", || files_in(local.shared().join("packs")).is_empty());
 }
 
 #[test]
@@ -72,13 +68,15 @@ fn a_damaged_checkpoint_is_made_again_or_named() {
 
     local.run("set remove a").quietly();
     until("it is forgotten", || {
-        local.checkpoints("checkpoints") == 1 && local.jobs().list().unwrap().jobs.len() == 1
+        local.checkpoints(&local.shared()) == 1 && local.jobs().list().unwrap().jobs.len() == 1
     });
     local.run("cluster stop").quietly();
     local.spoil_checkpoints();
     local.run("cluster start").said(0, "is ready");
     assert_eq!(local.run("set cat b").said(1, "\"b\" has lost its checkpoint").stdout, "");
     local.run("cluster verify").said(1, "cannot be made again");
+    local.run("set remove b").quietly();
+    until("the damaged one has gone too", || files_in(local.shared().join("packs")).is_empty());
 }
 
 #[test]
@@ -89,12 +87,14 @@ fn checkpoints_on_workers_keep_their_copies_through_losses_and_drains() {
         .quietly();
     let copies = || {
         (0..4)
-            .map(|worker| local.checkpoints(&format!("workers/{worker}/checkpoints")))
+            .map(|worker| {
+                local.checkpoints(&local.path(&format!("c/workers/{worker}/checkpoints")))
+            })
             .sum::<usize>()
     };
     let text = local.read("a");
     assert_eq!(
-        (copies(), local.checkpoints("checkpoints"), local.state("a")),
+        (copies(), local.checkpoints(&local.shared()), local.state("a")),
         (16, 0, State::Safe)
     );
     local.runs();
@@ -106,6 +106,7 @@ fn checkpoints_on_workers_keep_their_copies_through_losses_and_drains() {
     wipe(&local.workers()[0]);
     assert!(local.read("a") == text && local.runs().is_empty());
     until("one is left", || local.workers().len() == 1);
+    local.sh("--durable --stdout b", "b", "echo").said(0, "too few workers are up");
     local.run(&format!("cluster drain {}", local.workers()[0].id)).said(1, "outputs of jobs");
 }
 

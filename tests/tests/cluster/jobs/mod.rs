@@ -7,10 +7,11 @@ mod running;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 
 use pagewell_lineage::{Jobs, State};
 
-use super::{Local, until, wipe};
+use super::{Local, files_in, until, wipe};
 use crate::product::harness::{Ended, Job};
 
 fn numbers(last: u64) -> String {
@@ -86,6 +87,15 @@ impl Local {
     fn write_program(&self, name: &str, text: &str) {
         fs::write(self.path(name), text).unwrap();
         fs::set_permissions(self.path(name), fs::Permissions::from_mode(0o755)).unwrap();
+    }
+
+    /// The store in the shared folder, which is the cluster's alone.
+    fn shared(&self) -> PathBuf {
+        files_in(self.path("c/checkpoints")).remove(0)
+    }
+
+    fn checkpoints(&self, store: &Path) -> usize {
+        files_in(store.join("names")).len()
     }
 
     fn touch(&self, name: &str) {

@@ -62,13 +62,13 @@ fn a_temporary_chain_runs_once_more_after_every_worker_is_wiped() {
         assert_eq!(reader.finish().quietly().stdout, numbers(4).repeat(2));
     }
     assert_eq!(local.sorted_runs(), "a0 b0 c0 d0 left0 right0 z0");
-    assert!(crate::cluster::files_in(local.path("c/checkpoints/names")).is_empty());
+    assert!(local.checkpoints(&local.shared()) == 0);
 }
 
 #[test]
 fn a_narrow_job_runs_where_its_partitions_are_and_again_only_for_the_lost_ones() {
     let local = Local::start(3);
-    let place = "echo $PPID $PAGEWELL_PARTITION >>$OUT/places";
+    let place = ">>$OUT/places echo $PPID $PAGEWELL_PARTITION";
     local
         .sh(
             "--temporary --partitions 6 --stdout a",
@@ -137,7 +137,8 @@ fn recovery_works_through_renamed_replaced_removed_and_repaired_inputs() {
             status.degraded_sets == 0 && status.workers.iter().any(|worker| !worker.is_alive)
         })
     });
-    local.restart();
+    local.run("cluster stop").quietly();
+    local.run("cluster start --workers 3").said(0, "is ready");
     assert!(local.state("all") == State::Recomputable && local.read("all") == before);
     assert_eq!(local.run("set list").quietly().stdout.lines().count(), 3);
 
@@ -252,6 +253,23 @@ fn recovery_takes_the_priority_and_the_slot_of_whoever_waits() {
         [local.read("outer"), local.read("inner"), local.runs()],
         [&numbers(2), "in\n", "o0 a0 b0"]
     );
+
+    // A lent slot is not for the lender's siblings.
+    local.restart();
+    local
+        .sh("--partitions 3 --stdout many", "m", &format!("{own} set cat s2 --cluster $OUT/c"))
+        .quietly();
+    assert_eq!([local.read("many"), local.runs()], [&numbers(2).repeat(3), "m0 a0 b0 m1 m2"]);
+
+    local
+        .sh(
+            "--temporary --stdout s2",
+            "s",
+            &format!("sleep 0.02; {own} set cat s2 --cluster $OUT/c"),
+        )
+        .quietly();
+    local.restart();
+    local.run("set cat s2").said(1, "that it is itself making again");
 }
 
 #[test]

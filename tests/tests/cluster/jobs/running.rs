@@ -254,7 +254,7 @@ fn a_task_dies_with_its_worker_and_runs_on_another() {
 fn jobs_run_only_for_an_owner_and_on_workers_that_allow_them() {
     let local = Local::start(1);
     local.sh("--temporary --stdout a", "a", "sleep 0.1; echo a").quietly();
-    local.run("cluster key add guest --to guest").said(0, "guest");
+    local.run("cluster key add guest --to guest").quietly();
     local.sh("--cluster guest --stdout b", "b", "").said(1, "only an owner's key");
     assert_eq!(local.read("a --cluster guest"), "a\n");
 
