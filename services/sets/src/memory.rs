@@ -146,6 +146,29 @@ impl SharedMemory {
     }
 }
 
+/// Copies past the cache, which spares reading what is overwritten. It pays for much that is not read soon.
+pub fn stream(into: &mut [u8], from: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_sfence, _mm_stream_si128};
+        assert_eq!(into.len(), from.len());
+        // SAFETY: any bytes are such a vector.
+        let (front, vectors, back) = unsafe { into.align_to_mut::<__m128i>() };
+        front.copy_from_slice(&from[..front.len()]);
+        back.copy_from_slice(&from[from.len() - back.len()..]);
+        let sources = from[front.len()..].as_chunks::<16>().0;
+        // SAFETY: each store is aligned, each load has 16 bytes, and the fence comes before any other access.
+        unsafe {
+            for (vector, source) in vectors.iter_mut().zip(sources) {
+                _mm_stream_si128(vector, _mm_loadu_si128(source.as_ptr().cast()));
+            }
+            _mm_sfence();
+        }
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    into.copy_from_slice(from);
+}
+
 /// Starts to load the line of the cache that holds `bytes[index]`.
 #[inline(always)]
 pub fn prefetch(bytes: &[u8], index: usize) {

@@ -2,6 +2,7 @@
 
 use crate::error::{Error, Failure, Result};
 use crate::link::{Blank, Handle, ask};
+use crate::memory;
 use crate::protocol::{Filling, PageNumber, Request};
 use crate::records::{self, MOST_HEAD_BYTES};
 use crate::relay::Relay;
@@ -21,18 +22,29 @@ pub struct Writer<'a> {
     records: u32,
     /// Records go into the page up to here with nothing else to do.
     limit_bytes: usize,
+    /// A record that takes more than this is written out of line.
+    usual_bytes: usize,
     /// With how much of the page it has inspected.
     relay: Option<(Relay, usize)>,
 }
 
 impl<'a> Writer<'a> {
     pub(crate) fn new(handle: &'a Handle, failure: &'a Failure) -> Self {
-        Self { handle, failure, page: None, used_bytes: 0, records: 0, limit_bytes: 0, relay: None }
+        Self {
+            handle,
+            failure,
+            page: None,
+            used_bytes: 0,
+            records: 0,
+            limit_bytes: 0,
+            usual_bytes: handle.page_bytes,
+            relay: None,
+        }
     }
 
     #[cfg(feature = "files")]
     pub(crate) fn relay_to(&mut self, relay: Relay) {
-        self.relay = Some((relay, 0));
+        (self.relay, self.usual_bytes) = (Some((relay, 0)), self.usual_bytes.min(STEP_BYTES / 2));
     }
 
     /// Appends a record, which may have any length.
@@ -58,7 +70,7 @@ impl<'a> Writer<'a> {
     #[inline(always)]
     pub(crate) fn push_pieces(&mut self, pieces: &[&[u8]], count: u32) -> Result<()> {
         let (length, bytes) = records::measure(pieces);
-        if bytes > self.handle.page_bytes {
+        if bytes > self.usual_bytes {
             let written = self.write_long(pieces, count);
             return self.failure.note(written);
         }
@@ -151,8 +163,28 @@ impl<'a> Writer<'a> {
         self.seal().and_then(|()| self.relay.as_mut().map_or(Ok(()), |(relay, _)| relay.withdraw()))
     }
 
+    /// What is inspected is then the source, which the copy has just brought into the cache.
+    fn write_streaming(&mut self, pieces: &[&[u8]], length: usize, count: u32) -> Result<()> {
+        records::put_head(self.take(records::head_bytes(length) + length, count)?, length);
+        let (Some((relay, done)), Some(page)) = (&mut self.relay, &mut self.page) else {
+            unreachable!("only a relay makes such a record unusual")
+        };
+        let start = self.used_bytes - length;
+        (relay.inspect)(&page[std::mem::replace(done, start)..start]);
+        for step in pieces.iter().flat_map(|piece| piece.chunks(STEP_BYTES)) {
+            memory::stream(&mut page[*done..][..step.len()], step);
+            (relay.inspect)(step);
+            *done += step.len();
+        }
+        Ok(())
+    }
+
     #[cold]
     fn write_long(&mut self, pieces: &[&[u8]], count: u32) -> Result<()> {
+        let (length, bytes) = records::measure(pieces);
+        if bytes <= self.handle.page_bytes {
+            return self.write_streaming(pieces, length, count);
+        }
         self.finish()?;
         let Some((relay, _)) = &mut self.relay else {
             return write_alone(self.handle, pieces, count).map(drop);

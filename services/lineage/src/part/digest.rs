@@ -171,7 +171,9 @@ mod tests {
         let digest = |page_bytes: usize, lengths: &[usize]| {
             let draft = node.temporary().page_bytes(page_bytes).begin().unwrap();
             let (pushed, digest) = write(&draft, |writer| {
-                lengths.iter().try_for_each(|&length| writer.push(&vec![7; length]))
+                lengths.iter().try_for_each(|&length| {
+                    writer.push(&Vec::from_iter((0..length).map(|index| (index % 251) as u8)))
+                })
             })
             .unwrap();
             pushed.unwrap();
