@@ -39,6 +39,8 @@ fn write(task: &Task, output: &str, source: &[u8]) -> Result<()> {
 /// Says how long the write has taken, and one `memcpy` into shared memory that is mapped already.
 fn compare(task: &Task, output: &str, source: &[u8]) -> Result<()> {
     let mut memory = SharedMemory::new(source.len())?;
+    // So each of the two finds the cache as a copy of the same source has left it.
+    memory.bytes().copy_from_slice(source);
     let start = Instant::now();
     write(task, output, source)?;
     let writing = start.elapsed().as_secs_f64();

@@ -102,14 +102,13 @@ pub mod internal {
         cluster.worker(worker, addresses)?.stream(&ToWorker::Extension(encode(request)), limits)
     }
 
+    pub fn folder_of(cluster: &Cluster) -> &std::path::Path {
+        cluster.folder()
+    }
+
     /// The next read makes a new connection.
     pub fn forget_worker(cluster: &Cluster, worker: WorkerId) {
         cluster.forget(worker);
-    }
-
-    /// The next rows, with the columns that users do not see.
-    pub fn next_whole(batches: &mut crate::Batches) -> Option<Result<arrow_array::RecordBatch>> {
-        batches.next_whole()
     }
 
     /// `key` is a name in `folder`, or a fingerprint.

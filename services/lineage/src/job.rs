@@ -214,12 +214,18 @@ impl Job {
         Ok(files)
     }
 
-    pub(crate) fn prepare(&self, hasher: &Hasher) -> Result<Prepared, RunError> {
+    pub(crate) fn prepare(
+        &self,
+        hasher: &Hasher,
+        (variable, place): (&str, &Path),
+    ) -> Result<Prepared, RunError> {
         let usual = USUAL_VARIABLES
             .iter()
             .chain(&LOCALE_VARIABLES)
             .filter_map(|name| Some((name.into(), env::var_os(name)?)));
-        let variables = BTreeMap::from_iter(usual.chain(self.variables.clone()));
+        let variables = BTreeMap::from_iter(
+            usual.chain([(variable.into(), place.into())]).chain(self.variables.clone()),
+        );
         let (mut command, mut paths) = (self.command.clone(), BTreeMap::new());
         for path in [self.find_program(&variables)?].into_iter().chain(self.find_files()?) {
             let status = fs::metadata(&path).cannot_be("read", &path)?;

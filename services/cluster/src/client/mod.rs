@@ -55,6 +55,10 @@ impl Cluster {
         Ok(Self(Arc::new(Shared { folder, credentials, manager, workers: Mutex::default() })))
     }
 
+    pub(crate) fn folder(&self) -> &Path {
+        self.0.folder.path()
+    }
+
     /// A connection that has just worked, so that no change has to be asked for twice.
     pub(crate) fn manager(&self) -> Result<Line> {
         let known = lock(&self.0.manager).clone();

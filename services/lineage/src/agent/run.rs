@@ -153,7 +153,7 @@ impl Agent {
     /// Only what is as it was before is kept.
     fn keep(&self, order: &Order, products: Vec<Product>, start: Instant) -> Ending {
         let (mut written, mut diverged) = (Vec::new(), None);
-        for (id, Product { name, set, digest }) in order.work.outputs().zip(products) {
+        for (id, Product { name, set, digest, schema }) in order.work.outputs().zip(products) {
             if order
                 .expected
                 .as_ref()
@@ -164,7 +164,7 @@ impl Agent {
             }
             let part =
                 Part { digest, records: set.description().records, bytes: set.description().bytes };
-            written.push(Written { part, schema: raw::schema(&set).to_vec() });
+            written.push(Written { part, schema });
             let key = PartKey { set: id, partition: order.partition, digest };
             let held = self.holdings.adopt(key, name, set);
             if order.is_remakeable {

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pagewell_cluster::Cluster;
-use pagewell_cluster::internal::call_manager;
+use pagewell_cluster::internal::{call_manager, folder_of};
 use pagewell_rpc::Limits;
 use pagewell_sets::NodeBuilder;
 use pagewell_sets::internal::{Context, io_error};
@@ -119,7 +119,12 @@ impl Jobs {
         job: &Job,
         mut listener: impl FnMut(Stream, &[u8]) -> std::io::Result<()>,
     ) -> Result<(), RunError> {
-        let job = job.prepare(&self.hasher)?;
+        // Pagewell's commands within the job see the same sets.
+        let place = match &self.way {
+            Way::Cluster(cluster) => ("PAGEWELL_CLUSTER", folder_of(cluster)),
+            Way::Embedded(embedded) => ("PAGEWELL_HOME", embedded.home()),
+        };
+        let job = job.prepare(&self.hasher, place)?;
         let listener = &mut |stream, bytes: &[u8]| {
             listener(stream, bytes)
                 .map_err(|cause| io_error("what the job says cannot be passed on", cause))

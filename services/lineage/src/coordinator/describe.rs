@@ -54,6 +54,7 @@ impl<'a> Look<'a> {
                     || hopeless.contains(&input.job) && lacking(input).next().is_some()
             };
             if graph.cut.contains(&set.job)
+                || state.diverged.contains(&set.job)
                 || work.loaded_inputs().any(is_lost)
                 || work.made_inputs().any(is_out_of_reach)
             {

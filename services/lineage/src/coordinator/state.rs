@@ -35,6 +35,8 @@ pub struct State {
     pub running: BTreeMap<TaskId, Running>,
     pub setbacks: BTreeMap<TaskId, Setback>,
     pub reads: BTreeMap<SetId, u32>,
+    /// The jobs that have made other bytes when they last ran.
+    pub diverged: BTreeSet<JobId>,
     /// The sets whose checkpoints are being written in the background.
     pub saving: Vec<SetId>,
     /// When a job last succeeded.
@@ -145,6 +147,7 @@ impl State {
             setbacks,
             reads,
             saving: Vec::new(),
+            diverged: BTreeSet::new(),
             last_job: Instant::now(),
             counter: 0,
         }
@@ -192,6 +195,7 @@ impl State {
                     .flat_map(|record| Vec::from_iter(record.work.outputs()));
                 outputs.for_each(|set| _ = self.reads.remove(&set));
                 self.graph.cut.remove(&JobId(id));
+                self.diverged.remove(&JobId(id));
             }
             (Topic::Job(id), Some(text)) => {
                 let record = Record::decode(&text)?;

@@ -112,6 +112,11 @@ impl Coordinator {
         let mut state = self.caught_up(contact, serial);
         let (before, is_first) =
             (state.setbacks.get(&task).copied().unwrap_or_default(), order.expected.is_none());
+        match ending {
+            Ending::Diverged(_) => _ = state.diverged.insert(task.job),
+            Ending::Done(_) if order.work.tasks == 1 => _ = state.diverged.remove(&task.job),
+            _ => {}
+        }
         let mut again = None;
         let failure = match ending {
             _ if cancellation.is_cancelled() => None,

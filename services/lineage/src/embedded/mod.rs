@@ -68,6 +68,10 @@ impl Embedded {
         })
     }
 
+    pub fn home(&self) -> &std::path::Path {
+        self.folder.parent().expect("it lies in the home")
+    }
+
     fn history(&self) -> Result<History> {
         History::load(&self.folder, &self.node)
     }
@@ -131,7 +135,7 @@ impl Embedded {
         }
         let schema = schema::common(
             name,
-            parts.iter().map(|part| (raw::schema(&part.set), part.set.description().records)),
+            parts.iter().map(|part| (&part.schema[..], part.set.description().records)),
         )?;
         let set = if schema.is_empty() {
             let draft = self.node.temporary().begin()?;

@@ -62,11 +62,16 @@ pub fn read_table(node: &Node, name: &Name, path: &Path, title: &str) -> Result<
     let loaded = name
         .create()
         .page_bytes(part::page_bytes(node, bytes.saturating_mul(GROWTH)))
-        .load(path, &Default::default());
+        .load(path, &internal::verbatim());
     loaded.map(|loaded| loaded.set).map_err(|cause| {
-        error(
-            cause.kind(),
-            cause.to_string().replace(&format!("{path:?}"), &format!("the output {title:?}")),
-        )
+        let words = cause.to_string().replace(&format!("{path:?}"), title);
+        // Its advice is for a load.
+        match words.rsplit_once(": ").filter(|(_, advice)| advice.contains("--")) {
+            Some((fault, _)) => error(
+                cause.kind(),
+                format_args!("{fault}: write CSV in UTF-8, with commas and a header"),
+            ),
+            None => error(cause.kind(), words),
+        }
     })
 }

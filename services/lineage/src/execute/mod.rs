@@ -5,10 +5,12 @@ pub mod manifest;
 mod process;
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::time::{Duration, UNIX_EPOCH};
 
 use pagewell_cluster::internal::invalid;
 use pagewell_rpc::Limits;
@@ -18,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::ids::{Digest, TaskId};
-use crate::part::{self, Name, digest};
+use crate::part::{self, Name, digest, schema};
 use crate::record::Work;
 use crate::record::placeholders::{self, INPUTS, OUTPUTS};
 use manifest::Manifest;
@@ -68,10 +70,21 @@ pub struct Product {
     pub name: Name,
     pub set: Set,
     pub digest: Digest,
+    /// See [`schema::telling`].
+    pub schema: Vec<u8>,
 }
 
 fn make(folder: &Path) -> Result<()> {
     fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).cannot_be("created", folder)
+}
+
+/// Programs such as `gzip` and `tar` write it into their output.
+fn fix_time(path: &Path) -> Result<()> {
+    /// The start of the year 2000. Stored digests depend on it.
+    const TIME: Duration = Duration::from_secs(946_684_800);
+    File::open(path)
+        .and_then(|file| file.set_modified(UNIX_EPOCH + TIME))
+        .cannot_be("written", path)
 }
 
 /// Also what a command has taken the permissions from.
@@ -120,22 +133,17 @@ impl Assignment<'_> {
             fs::copy(source, &path)
                 .and_then(|_| fs::set_permissions(&path, fs::Permissions::from_mode(mode)))
                 .cannot_be("written", &path)?;
+            fix_time(&path)?;
         }
         let (expanded, mut command) =
             (stored.expand()?, std::process::Command::new(&self.files[0]));
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
         for index in expanded.files {
             let path = folder.join(placeholders::path(INPUTS, index, &stored.inputs[index]));
-            files::write(&self.inputs[index], &path, limits)?;
+            files::write(&self.inputs[index], &path, limits).and_then(|()| fix_time(&path))?;
             if stored.stdin.as_ref() == Some(&stored.inputs[index]) {
                 command.stdin(File::open(&path).cannot_be("read", &path)?);
             }
-        }
-        if let Some(index) =
-            stored.outputs.iter().position(|output| Some(&output.name) == stored.stdout.as_ref())
-        {
-            let path = folder.join(placeholders::path(OUTPUTS, index, &stored.outputs[index].name));
-            command.stdout(File::create_new(&path).cannot_be("written", &path)?);
         }
         let variables =
             stored.environment.iter().map(|(name, value)| (name.as_os_str(), value.as_os_str()));
@@ -173,7 +181,22 @@ impl Bench<'_> {
         Manifest::new(assignment, self.socket, page_bytes, &names).write(&scratch.0)?;
         command.env("TMPDIR", &temporary).env(manifest::VARIABLE, &scratch.0);
 
-        let status = process::run(command, limits, listener)?;
+        let captured = outputs
+            .iter()
+            .position(|output| Some(&output.name) == assignment.work.command.stdout.as_ref());
+        let status = match captured
+            .map(|index| folder.join(placeholders::path(OUTPUTS, index, &outputs[index].name)))
+        {
+            None => process::run(command, limits, listener)?,
+            // It stays a pipe, since opening `/dev/stdout` would cut a file short.
+            Some(path) => {
+                let mut file = File::create_new(&path).cannot_be("written", &path)?;
+                process::run(command, limits, &mut |stream, bytes| match stream {
+                    Stream::Output => file.write_all(bytes).cannot_be("written", &path),
+                    Stream::Error => listener(stream, bytes),
+                })?
+            }
+        };
         // A command whose folder was taken from under it is not to blame.
         fs::metadata(self.folder).cannot_be("used", self.folder)?;
         if status != 0 {
@@ -194,13 +217,24 @@ impl Bench<'_> {
                         output.name.escape_debug()
                     )));
                 }
-                None if output.is_table => {
-                    (files::read_table(self.node, &name, &path, &output.name)?, None)
-                }
+                // An empty file has no header either, and fits any table.
+                None if output.is_table && path.metadata().is_ok_and(|file| file.len() > 0) => (
+                    files::read_table(
+                        self.node,
+                        &name,
+                        &path,
+                        &format!("partition {} of {:?}", assignment.partition, output.name),
+                    )?,
+                    None,
+                ),
                 None => files::read_bytes(self.node, &name, &path, limits)
                     .map(|(set, digest)| (set, Some(digest)))?,
             };
-            Ok(Product { digest: digest.map_or_else(|| digest::of(&set), Ok)?, name, set })
+            let (digest, schema) = (
+                digest.map_or_else(|| digest::of(&set), Ok)?,
+                schema::telling(&set, assignment.work.tasks)?,
+            );
+            Ok(Product { digest, schema, name, set })
         };
         names.into_iter().enumerate().map(collect).collect::<Result<_>>().map(Ok)
     }

@@ -22,7 +22,7 @@ use crate::{Error, Result};
 
 /// It looks at its limits this often.
 const TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
-const PIECE_BYTES: usize = 64 << 10;
+const PIECE_BYTES: usize = 256 << 10;
 /// No pipe holds more. What comes later is from a process that has left the group.
 const MOST_LAST_PIECES: usize = 16;
 /// A program that has just been stored is busy while a child that another thread is starting has it open.
@@ -153,6 +153,7 @@ pub fn run(mut command: Command, limits: &Limits, listener: Listener) -> Result<
         ends.into_iter().filter_map(|(stream, end)| Some((stream, File::from(end?)))),
     );
     pipes.iter().try_for_each(|(_, pipe)| fcntl_setfl(pipe, OFlags::NONBLOCK)).map_err(failure)?;
+    pipes.iter().for_each(|(_, pipe)| _ = rustix::pipe::fcntl_setpipe_size(pipe, PIECE_BYTES));
     // Without one, the end is noticed at the next tick.
     let (leader, mut piece) =
         (pidfd_open(group.pid(), PidfdFlags::empty()).ok().map(File::from), vec![0; PIECE_BYTES]);

@@ -63,6 +63,11 @@ impl Command {
                 };
                 let after = &rest[head.len()..];
                 if let Some((index, name)) = find(after, names) {
+                    if *folder == OUTPUTS && self.stdout.as_deref() == Some(name) {
+                        return Err(invalid(format_args!(
+                            "{name:?} is the standard output, so it has no file of its own"
+                        )));
+                    }
                     done.extend(path(folder, index, name).bytes());
                     files.extend((*folder == INPUTS).then_some(index));
                     rest = &after[name.len() + 1..];

@@ -86,6 +86,23 @@ fn spellings_of(batch: &RecordBatch, column: usize) -> Option<&StringArray> {
         .as_string_opt()
 }
 
+/// A column as it is exported. `batch` has its hidden columns.
+pub fn text_of(batch: &RecordBatch, column: usize) -> Result<StringArray> {
+    let values = Printable::new(batch.schema_ref().field(column), batch.column(column))
+        .map_err(unprintable)?;
+    let (printer, spellings) =
+        (values.printer().map_err(unprintable)?, spellings_of(batch, column));
+    let cell = |row| match spellings.filter(|spellings| spellings.is_valid(row)) {
+        Some(spellings) => Ok(Some(spellings.value(row).to_owned())),
+        None if printer.is_null(row) => Ok(None),
+        None => {
+            let mut cell = String::new();
+            printer.print(row, &mut cell).map(|()| Some(cell)).map_err(unprintable)
+        }
+    };
+    (0..batch.num_rows()).map(cell).collect()
+}
+
 fn write_rows(batch: &RecordBatch, out: &mut impl Write, options: &ExportOptions) -> Result<()> {
     let (schema, shown) = (batch.schema_ref(), visible(batch.schema_ref()));
     let columns =

@@ -63,10 +63,18 @@ pub struct LoadOptions {
     pub(super) nulls: Vec<String>,
     pub(super) text_columns: Vec<String>,
     pub(super) all_text: bool,
+    /// A column is text unless each of its values is printed as it was written.
+    pub(super) is_verbatim: bool,
     progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
 }
 
 impl LoadOptions {
+    /// For CSV as it is exported: nothing is guessed, left out or rewritten.
+    pub(crate) fn verbatim() -> Self {
+        let plain = Self::new().delimiter(Some(b',')).encoding("utf-8").skip_lines(0);
+        Self { is_verbatim: true, ..plain.decimal(DecimalMark::Point).keep_empty_rows() }
+    }
+
     /// Leaves everything to the file.
     pub fn new() -> Self {
         Self::default()

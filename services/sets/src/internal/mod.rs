@@ -15,7 +15,7 @@ use arrow_schema::{Field, SchemaRef};
 
 pub use crate::catalog::{check_name, make_folder, missing, random_id, sync_folder};
 pub use crate::error::Context;
-pub use crate::files::export::{write_records, write_table};
+pub use crate::files::export::{text_of, write_records, write_table};
 pub use crate::memory::SharedMemory;
 use crate::protocol::Request;
 use crate::scan::Scan;
@@ -54,6 +54,10 @@ pub fn price(set: &Set, remaking: Duration) -> Result<()> {
 /// The random number of the write-through set that has this name.
 pub fn id_of(node: &Node, name: &str) -> Result<Option<u128>> {
     crate::link::ask!(node.link, Request::Identify(name.to_owned()), Identified)
+}
+
+pub fn verbatim() -> crate::files::LoadOptions {
+    crate::files::LoadOptions::verbatim()
 }
 
 pub fn node_of(set: &Set) -> Node {

@@ -172,6 +172,7 @@ fn a_job_that_is_not_deterministic_is_caught_unless_it_is_durable() {
         );
     }
     local.sh("--in odd --out x", "x", "").said(1, "is not deterministic");
+    assert_eq!(["odd", "after"].map(|name| local.state(name)), [State::Lost; 2]);
     local.run("set cat once").said(1, "File exists");
     local.runs();
     assert_eq!([local.read("even"), local.read("kept"), local.runs()], ["even\n", &kept, ""]);

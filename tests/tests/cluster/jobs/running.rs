@@ -83,6 +83,63 @@ fn a_job_reads_and_makes_bytes_and_tables() {
 }
 
 #[test]
+fn a_table_keeps_its_values_and_its_types_however_it_is_partitioned() {
+    everywhere(|local, place| {
+        let header = "text,whole,amount\n";
+        let rows = [
+            "\"1,5\",1,1\n",
+            "31.01.2025,,2.5\n01/02/2025,,\n",
+            " 12 ,3,1.25\n,,\n",
+            "1.5,4,\n1.25,5,\n",
+            "\"1,234\",6,\n",
+        ];
+        rows.iter().enumerate().for_each(|(index, rows)| {
+            fs::write(local.path(&index.to_string()), [header, rows].concat()).unwrap()
+        });
+        local.touch("5");
+        local
+            .sh(
+                &format!("{place} --partitions 6 --table t --stdout t"),
+                "t",
+                "cat $OUT/$PAGEWELL_PARTITION",
+            )
+            .quietly();
+        local.run(&format!("set copy t copy {place}")).said(0, "copied 8 rows");
+        let expected = [header, &rows.concat()].concat();
+        assert!(place.contains("home") || local.read("t") == expected);
+        assert_eq!(
+            local.read(&format!("copy {place}")),
+            expected.replace(",1\n", ",1.00\n").replace("2.5\n", "2.50\n")
+        );
+        let columns =
+            &local.run(&format!("set describe t --json {place}")).quietly().json()["columns"];
+        assert_eq!(
+            [0, 1, 2].map(|index| columns[index]["type"].as_str().unwrap()),
+            ["Utf8", "Int64", "Decimal128(21, 2)"]
+        );
+        local
+            .sh(&format!("{place} --table u --stdout u"), "u", "echo a,b; echo 1")
+            .said(1, "with commas and a header");
+    });
+}
+
+#[test]
+fn a_command_finds_a_pipe_the_same_times_and_the_same_sets() {
+    everywhere(|local, place| {
+        local
+            .sh(&format!("{place} --stdout a"), "a", "echo 1; echo 2 >/dev/stdout; echo 3")
+            .quietly();
+        let script = format!(
+            "stat -c %Y {{in:a}}; {} set cat a",
+            crate::product::harness::program().display()
+        );
+        local.sh(&format!("{place} --in a --stdout b"), "b", &script).quietly();
+        assert_eq!(local.read(&format!("b {place}")), "946684800\n1\n2\n3\n");
+        local.sh(&format!("{place} --stdout c"), "c", ": >{out:c}").said(1, "no file of its own");
+    });
+}
+
+#[test]
 fn arguments_stay_as_they_are_and_secrets_stay_with_the_caller() {
     everywhere(|local, place| {
         let odd = ["$(touch x); `id` *", "", "a b\n\"c'\u{1b}[2J\\N&", "{in:: {} {{"];

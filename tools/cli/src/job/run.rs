@@ -15,6 +15,7 @@ use crate::set::NodeFlags;
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("outputs").args(["out", "table", "stdout"]).required(true).multiple(true)))]
+#[command(mut_arg("memory", |memory| memory.help("Without a cluster, the budget of the pool with its sets. It does not bound the command [env: PAGEWELL_MEMORY] [default: 128M]")))]
 pub struct Arguments {
     /// A set that it reads; {in:NAME} in an argument becomes the path of a file with it. Can be repeated
     #[arg(long = "in", value_name = "NAME", num_args = 1..)]

@@ -20,7 +20,7 @@ use super::source::Source;
 use crate::error::{Error, Result};
 use crate::set::{NewSet, Set};
 use crate::writer::Writer;
-use column::{Column, Habits, looks_typed};
+use column::{Column, Decision, Habits, Type, looks_typed};
 use convert::Converter;
 use reader::Reader;
 use rows::Row;
@@ -102,7 +102,8 @@ impl Survey {
             let (width, least) = (survey.columns.len(), survey.least_width);
             // That is how a single column says null.
             let is_null = width == 1 && row.is_quoted;
-            if row.reach == 0 && !options.keep_empty_rows && !is_null {
+            let is_blank_line = options.is_verbatim && row.width < width;
+            if row.reach == 0 && (!options.keep_empty_rows || is_blank_line) && !is_null {
                 survey.empty_rows += u64::from(row.width > 1 || width == 1);
             } else if row.reach > width {
                 return Err(reader.error(line, format_args!("{} cells, and line {first_line} only {width}: quote the values that hold the delimiter, or give the right --delimiter or --skip-lines", row.reach)));
@@ -119,6 +120,9 @@ impl Survey {
                     has_warned = true;
                 }
                 for (cell, column) in row.cells().zip(&mut survey.columns) {
+                    if options.is_verbatim && cell.trim_ascii().len() < cell.len() {
+                        column.make_text();
+                    }
                     if let Some(value) = value_of(cell, options) {
                         column.observe(value, line, options.date_order.is_some(), &mut plain);
                     }
@@ -182,10 +186,15 @@ pub fn load(
 
     let names = survey.names(encoding, options)?;
     let habits = Habits::of(&survey.columns, reader.dialect.delimiter);
-    let decisions = names
-        .iter()
-        .zip(&survey.columns)
-        .map(|(name, column)| column.decide(name, &habits, options));
+    let decisions = names.iter().zip(&survey.columns).map(|(name, column)| {
+        match column.decide(name, &habits, options) {
+            // What would be rewritten has a note.
+            Ok(Decision { note: Some(_), .. }) | Err(_) if options.is_verbatim => {
+                Ok(Decision { kind: Type::Text, keeps_spellings: false, note: None })
+            }
+            decision => decision,
+        }
+    });
     let mut decisions = decisions
         .collect::<Result<Vec<_>, _>>()
         .map_err(|problem| reader.source().error(problem))?;
