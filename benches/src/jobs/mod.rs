@@ -116,7 +116,11 @@ impl<'a> Rig<'a> {
 
     fn check(&self, last: usize) -> Result<()> {
         let (mut expected, mut found) = (first_bytes(self.bytes), Vec::new());
-        (0..last).for_each(|_| advance(&expected.clone(), &mut expected));
+        let mut next = expected.clone();
+        for _ in 0..last {
+            advance(&expected, &mut next);
+            std::mem::swap(&mut expected, &mut next);
+        }
         self.jobs.open(&stage_name(last))?.export(&mut found, &Default::default())?;
         if found == expected {
             Ok(())

@@ -1,6 +1,7 @@
 //! Checkpoints, eviction, and what is forgotten.
 
 use std::fs;
+use std::io::Write;
 use std::path::Path;
 
 use pagewell_lineage::State;
@@ -12,7 +13,9 @@ use crate::product::harness::{Job, MIB, folder};
 impl Local {
     fn spoil_checkpoints(&self) {
         for pack in files_in(self.shared().join("packs")) {
-            fs::write(&pack, vec![0x55; pack.metadata().unwrap().len() as usize]).unwrap();
+            // One that nothing holds may just have been collected.
+            let Ok(mut pack) = fs::File::options().write(true).open(pack) else { continue };
+            pack.write_all(&vec![0x55; pack.metadata().unwrap().len() as usize]).unwrap();
         }
     }
 }

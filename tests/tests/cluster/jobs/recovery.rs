@@ -279,7 +279,7 @@ fn a_set_is_recovered_ahead_if_its_job_says_so() {
     chain(&local, "--temporary", 3);
     local.sh("--temporary --recover-ahead --stdin s2 --stdout ahead", "z", "cat").quietly();
     local.runs();
-    local.wipe_all();
+    local.restart();
     local.await_state("ahead", State::InMemory);
     assert_eq!((local.runs(), local.state("s3")), ("a0 b0 z0".to_owned(), State::Recomputable));
 }
