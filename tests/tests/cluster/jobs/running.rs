@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 
 use super::{Local, gate, numbers, until};
@@ -255,13 +256,15 @@ fn a_job_that_fails_or_is_interrupted_leaves_no_output_and_no_process() {
         assert_eq!(local.run(&format!("job run {flags} -- ./bare")).status.code(), Some(126));
 
         for signal in [libc::SIGINT, libc::SIGKILL] {
-            let running = local
-                .script(
-                    &flags,
-                    "a",
-                    &format!("{written}; sleep 600 & echo $! >$OUT/pid; echo up; wait"),
-                )
-                .start();
+            let script = format!("{written}; sleep 600 & echo $! >$OUT/pid; echo up; wait");
+            let mut job = local.script(&flags, "a", &script);
+            // What a shell starts in the background ignores it.
+            let heed = || {
+                unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
+                Ok(())
+            };
+            unsafe { job.command.pre_exec(heed) };
+            let running = job.start();
             running.wait_for_output();
             local.run(&format!("set cat new {place}")).said(1, "no set");
             running.signal(signal);
