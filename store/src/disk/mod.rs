@@ -139,9 +139,9 @@ impl<Tag> Disk<Tag> {
         while let Some((index, progress)) = self.progress.pop() {
             let request = &mut self.requests[index].0;
             let progress = match progress {
-                // The kernel could not start a thread for it, as under `ulimit -u`.
-                // SAFETY: the caller of `submit` vouched for it, and the kernel has not begun it.
-                Err(Errno::CANCELED) => unsafe { threads::perform(*request) },
+                // The ring had no thread for it, as under `ulimit -u`, or no memory.
+                // SAFETY: the caller of `submit` vouched for it, and the kernel is done with it.
+                Err(Errno::CANCELED | Errno::NOMEM) => unsafe { threads::perform(*request) },
                 other => other,
             };
             match advance(request, progress) {

@@ -2,12 +2,17 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 use io_uring::{Builder, IoUring, Probe, opcode, types::Fd};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
 use super::{Action, Progress, QUEUE_DEPTH, Request};
+
+/// How long to wait for a kernel that has no memory for a request, and how often.
+const PAUSE: Duration = Duration::from_millis(1);
+const MOST_PAUSES: usize = 30_000;
 
 pub(super) struct Ring(IoUring);
 
@@ -56,11 +61,9 @@ impl Ring {
             unsafe { self.0.submission().push(&entry.user_data(index as u64)) }
                 .expect("no more requests are started than the ring holds");
         }
+        // The kernel stops at an entry that it rejects, which it reports as a completion.
         while !self.0.submission().is_empty() {
-            match self.0.submit().map_err(|error| Errno::from_io_error(&error)) {
-                Ok(_) | Err(Some(Errno::INTR | Errno::AGAIN)) => {}
-                Err(error) => return Err(error.unwrap_or(Errno::IO).into()),
-            }
+            patiently(|| self.0.submit())?;
         }
         Ok(())
     }
@@ -76,5 +79,39 @@ impl Ring {
     pub(super) fn ready(&self) -> BorrowedFd<'_> {
         // SAFETY: the ring keeps its descriptor open while it lives.
         unsafe { BorrowedFd::borrow_raw(self.0.as_raw_fd()) }
+    }
+}
+
+/// Repeats `enter` while the kernel is short of memory: for a request (`EAGAIN`), or for what it
+/// keeps about a thread that is new to the ring (`ENOMEM`). `EBUSY` does not come, since the ring has
+/// room for twice as many completions as there can be.
+fn patiently(mut enter: impl FnMut() -> io::Result<usize>) -> io::Result<usize> {
+    let mut pauses = 0;
+    loop {
+        let result = enter();
+        match result.as_ref().err().and_then(Errno::from_io_error) {
+            Some(Errno::INTR) => {}
+            Some(Errno::AGAIN | Errno::NOMEM) if pauses < MOST_PAUSES => {
+                pauses += 1;
+                std::thread::sleep(PAUSE);
+            }
+            _ => return result,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shortage_in_the_kernel_is_waited_out_and_a_refusal_is_not() {
+        let after = |errors: &[Errno]| {
+            let mut errors = errors.iter();
+            patiently(|| errors.next().map_or(Ok(7), |&error| Err(error.into())))
+                .map_err(|error| Errno::from_io_error(&error))
+        };
+        assert_eq!(after(&[Errno::NOMEM, Errno::INTR, Errno::AGAIN, Errno::NOMEM]), Ok(7));
+        assert_eq!(after(&[Errno::AGAIN, Errno::PERM]), Err(Some(Errno::PERM)));
     }
 }
