@@ -14,7 +14,7 @@ use super::table::Stage;
 use crate::ledger::Counter;
 use crate::observe::Touch;
 use crate::policy::{Access, RunId, SetId, Source};
-use crate::stream::{Direction, FRESH_FAULTS, MOST_SKIPPED_PAGES};
+use crate::stream::{Direction, FRESH_FAULTS};
 use crate::sys::memory::Advice;
 use crate::sys::slices::Slices;
 use crate::units::{Chunk, Span};
@@ -102,24 +102,20 @@ impl Engine {
         }
     }
 
-    /// Takes the head that `span` continues, if any.
-    fn take_head(&mut self, span: Span, direction: Direction) -> Option<Head> {
-        let back = direction.reverse();
-        let before = back.after(back.edge(span))?;
+    /// Takes the head that `span` continues, if any. Of two it is the later: the other may be left from an earlier pass.
+    fn take_head(&mut self, span: Span) -> Option<(Head, Direction)> {
         let touches = self.following.touches;
-        let is_continued = |head: &mut Head| {
-            let skipped = match direction {
-                Direction::Up => span.start.0.checked_sub(head.span.end.0),
-                Direction::Down => head.span.start.0.checked_sub(span.end.0),
-            };
-            head.may_go(direction)
-                && skipped.is_some_and(|skipped| match head.is_stream() {
-                    true => skipped as usize <= MOST_SKIPPED_PAGES,
-                    false => skipped == 0 && touches.wrapping_sub(head.touches) <= FRESH_FAULTS,
-                })
-        };
-        let id = self.table.find(before.chunk())?;
-        self.table.head_mut(id).take_if(is_continued)
+        let (id, head, direction) = [Direction::Up, Direction::Down]
+            .into_iter()
+            .filter_map(|direction| {
+                let back = direction.reverse();
+                let id = self.table.find(back.after(back.edge(span))?.chunk())?;
+                let head = self.table[id].head?;
+                head.leads_to(span, direction, touches).then_some((id, head, direction))
+            })
+            .min_by_key(|(_, head, _)| head.age(touches))?;
+        *self.table.head_mut(id) = None;
+        Some((head, direction))
     }
 
     /// Takes in that `pages` of a chunk have been touched, of which the `missed` were not in memory.
@@ -146,9 +142,7 @@ impl Engine {
     fn step(&mut self, id: RunId, span: Span, missed: PageMask, now: Instant) {
         let (chunk, missed) = (span.start.chunk(), missed & span.mask());
         let (set, reach) = (self.region.set_of(chunk), self.reach_of(chunk));
-        let found = [Direction::Up, Direction::Down]
-            .into_iter()
-            .find_map(|direction| Some((self.take_head(span, direction)?, direction)));
+        let found = self.take_head(span);
         // One fault can map all of a huge page, or what is cached around it.
         let is_one_fault = missed.is_empty() || reach != Reach::Page;
         let Following { touches, steps, .. } = self.following;
@@ -181,9 +175,9 @@ impl Engine {
             self.activate(id);
         }
         if head.is_stream()
-            || !self.table[id].head.is_some_and(|other| {
-                other.is_stream() && touches.wrapping_sub(other.touches) <= FRESH_FAULTS
-            })
+            || !self.table[id]
+                .head
+                .is_some_and(|other| other.is_stream() && other.age(touches) <= FRESH_FAULTS)
         {
             *self.table.head_mut(id) = Some(head);
         }
