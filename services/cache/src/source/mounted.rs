@@ -110,6 +110,11 @@ impl Walk {
                 if !is_draft(&own) && own != shelf::OWN {
                     self.visit(&path.join(&own), name.join(&own))?;
                 }
+                if self.files.len() > MOST_FILES {
+                    // `name` leads from the source to here.
+                    let source = path.ancestors().nth(name.components().count()).unwrap_or(path);
+                    return Err(too_many(&Location::Path(source.into())));
+                }
             }
             self.within.pop();
             return Ok(());
@@ -126,9 +131,6 @@ impl Walk {
             && file.metadata().map_err(fail)?.len() == 0
         {
             return Err(unfit());
-        }
-        if self.files.len() >= MOST_FILES {
-            return Err(too_many(&location));
         }
         self.unrest = self.unrest.max(unrest(&status));
         self.files

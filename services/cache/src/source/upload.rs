@@ -22,8 +22,9 @@ use crate::threads::{join, start};
 use crate::valve::Valve;
 use crate::{Error, Result};
 
-/// Parts have this size at first. It doubles after each so many, since an object has 10,000 at most.
 const PART_BYTES: usize = 8 << 20;
+/// S3 takes no more parts for an object, so their size doubles after each so many.
+const MOST_PARTS: usize = 10_000;
 const PARTS_PER_SIZE: usize = 2000;
 const PARTS_AT_ONCE: usize = 3;
 const DRAFT: &str = ".pagewell-draft-";
@@ -32,6 +33,11 @@ const DRAFT: &str = ".pagewell-draft-";
 pub type Pace = Arc<Valve>;
 
 pub trait Sink {
+    /// The size of the part with this index, or why there can be none.
+    fn part_bytes(&self, _index: usize) -> Result<usize> {
+        Ok(PART_BYTES)
+    }
+
     fn put(&mut self, part: Vec<u8>, pace: &Pace) -> Result<()>;
     /// Takes the last part, which may be empty.
     fn finish(self, part: Vec<u8>, pace: &Pace) -> Result<()>;
@@ -41,20 +47,27 @@ struct Gatherer<S> {
     sink: S,
     pace: Pace,
     part: Vec<u8>,
+    part_bytes: usize,
     parts: usize,
     /// After it nothing is published, whatever the writer makes of it.
     failure: Option<Error>,
 }
 
+impl<S: Sink> Gatherer<S> {
+    fn begin_next_part(&mut self) -> Result<()> {
+        self.parts += 1;
+        self.part_bytes = self.sink.part_bytes(self.parts)?;
+        self.sink.put(std::mem::take(&mut self.part), &self.pace)
+    }
+}
+
 impl<S: Sink> Write for Gatherer<S> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let size = |parts: usize| PART_BYTES << (parts / PARTS_PER_SIZE);
-        if self.part.len() == size(self.parts) && self.failure.is_none() {
-            self.parts += 1;
-            self.failure = self.sink.put(std::mem::take(&mut self.part), &self.pace).err();
+        if self.part.len() == self.part_bytes && !bytes.is_empty() && self.failure.is_none() {
+            self.failure = self.begin_next_part().err();
         }
         self.failure.clone().map_or(Ok(()), |failure| Err(io::Error::other(failure)))?;
-        let count = bytes.len().min(size(self.parts) - self.part.len());
+        let count = bytes.len().min(self.part_bytes - self.part.len());
         self.part.extend_from_slice(&bytes[..count]);
         Ok(count)
     }
@@ -69,7 +82,9 @@ pub fn write<E: From<Error>>(
     pace: Pace,
     write: impl FnOnce(&mut dyn Write) -> Result<(), E>,
 ) -> Result<(), E> {
-    let mut gatherer = Gatherer { sink, pace, part: Vec::new(), parts: 0, failure: None };
+    let part_bytes = sink.part_bytes(0)?;
+    let mut gatherer =
+        Gatherer { sink, pace, part: Vec::new(), part_bytes, parts: 0, failure: None };
     let written = write(&mut gatherer);
     gatherer.failure.map_or(Ok(()), Err)?;
     written?;
@@ -177,7 +192,19 @@ impl Parts {
     }
 }
 
+fn object_part_bytes(index: usize) -> Result<usize> {
+    (index < MOST_PARTS).then(|| PART_BYTES << (index / PARTS_PER_SIZE)).ok_or_else(|| {
+        invalid(
+            "an object in a bucket takes at most 484 GiB: write to a path, or to several objects",
+        )
+    })
+}
+
 impl Sink for Parts {
+    fn part_bytes(&self, index: usize) -> Result<usize> {
+        object_part_bytes(index)
+    }
+
     fn put(&mut self, part: Vec<u8>, pace: &Pace) -> Result<()> {
         self.land(PARTS_AT_ONCE - 1)?;
         let upload = self
@@ -213,5 +240,45 @@ impl Drop for Parts {
     fn drop(&mut self) {
         self.flying.drain(..).for_each(|part| drop(part.join()));
         self.upload.iter_mut().for_each(|upload| drop(run(&self.location, upload.abort())));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A bucket whose parts have a byte for each MiB. It notes their lengths once the object appears.
+    struct Scaled<'a>(Vec<usize>, &'a mut Vec<usize>);
+
+    impl Sink for Scaled<'_> {
+        fn part_bytes(&self, index: usize) -> Result<usize> {
+            Ok(object_part_bytes(index)? >> 20)
+        }
+
+        fn put(&mut self, part: Vec<u8>, _: &Pace) -> Result<()> {
+            self.0.push(part.len());
+            Ok(())
+        }
+
+        fn finish(mut self, part: Vec<u8>, pace: &Pace) -> Result<()> {
+            self.put(part, pace).map(|()| *self.1 = self.0)
+        }
+    }
+
+    #[test]
+    fn the_largest_object_fits_its_parts_and_one_more_byte_publishes_nothing() {
+        let upload = |mib: usize| {
+            let mut parts = Vec::new();
+            // This writer ignores the failure.
+            let result = write(
+                Scaled(Vec::new(), &mut parts),
+                Arc::new(Valve::new(Default::default())),
+                |out| Ok::<_, Error>(out.write_all(&vec![0; mib]).unwrap_or(())),
+            );
+            (result.map_err(|error| error.to_string()), parts.len(), parts.iter().sum::<usize>())
+        };
+        assert_eq!(upload(496_000), (Ok(()), 10_000, 496_000));
+        let (result, parts, _) = upload(496_001);
+        assert!(result.unwrap_err().contains("484 GiB") && parts == 0);
     }
 }
