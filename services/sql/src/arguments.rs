@@ -8,8 +8,10 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use clap::Parser;
 use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser};
+use pagewell_cache::internal::{parse_bandwidth, parse_share, parse_size};
 use pagewell_cluster::internal::invalid;
 use pagewell_pager::config::{Readable, Setting, Settings};
 use pagewell_sets::internal::Context;
@@ -37,7 +39,11 @@ pub struct Arguments {
     pub table: Vec<(String, PathBuf)>,
     /// How results are printed
     #[arg(long, value_name = "FORMAT", default_value = "table")]
+    #[arg(default_value_if("json", "true", "json"))]
     pub format: Format,
+    /// The same as --format json
+    #[arg(long, conflicts_with = "format")]
+    json: bool,
     /// In CSV, put ' before the cells that a spreadsheet would run or change
     #[arg(long)]
     pub spreadsheet_safe: bool,
@@ -59,6 +65,41 @@ pub struct Arguments {
     /// It runs as the job of a CREATE TABLE.
     #[arg(long, hide = true)]
     pub task: bool,
+    #[command(flatten)]
+    cache: CacheFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The cache on this host")]
+struct CacheFlags {
+    /// Its folder, which processes can share [env: PAGEWELL_CACHE_DIR] [default: ~/.cache/pagewell]
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<OsString>,
+    /// Its bound, such as 20G, or 10% of its disk [env: PAGEWELL_CACHE_SIZE] [default: as the last time, or 10% up to 32G]
+    #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
+    #[arg(value_parser = |text: &str| parse_size(text, "/".as_ref()).map(|_| OsString::from(text)))]
+    cache_size: Option<OsString>,
+    /// The most bytes a second that this command moves from or to sources, such as 50M [env: PAGEWELL_SOURCE_BANDWIDTH]
+    #[arg(long, value_name = "SIZE")]
+    #[arg(value_parser = |text: &str| parse_bandwidth(text).map(|_| OsString::from(text)))]
+    source_bandwidth: Option<OsString>,
+    /// The share of the time in which it uses them, such as 30%. Others have the rest [env: PAGEWELL_SOURCE_SHARE]
+    #[arg(long, value_name = "SHARE")]
+    #[arg(value_parser = |text: &str| parse_share(text).map(|_| OsString::from(text)))]
+    source_share: Option<OsString>,
+}
+
+impl CacheFlags {
+    fn variables(&self) -> impl Iterator<Item = (&'static str, OsString)> {
+        [
+            ("PAGEWELL_CACHE_DIR", &self.cache_dir),
+            ("PAGEWELL_CACHE_SIZE", &self.cache_size),
+            ("PAGEWELL_SOURCE_BANDWIDTH", &self.source_bandwidth),
+            ("PAGEWELL_SOURCE_SHARE", &self.source_share),
+        ]
+        .into_iter()
+        .filter_map(|(name, value)| Some((name, value.clone()?)))
+    }
 }
 
 /// It can start with a comment.
@@ -90,11 +131,20 @@ fn read(input: impl Read, title: &Path) -> Result<String, Failure> {
 }
 
 impl Arguments {
+    /// An unknown flag passes for a query at first, and the error would be of the word after it.
+    fn parse_or_exit() -> Self {
+        Self::try_parse().unwrap_or_else(|error| {
+            let strict = Self::command().mut_arg("query", |query| query.allow_hyphen_values(false));
+            let is_unknown = error.kind() == ErrorKind::UnknownArgument;
+            strict.try_get_matches().err().filter(|_| is_unknown).unwrap_or(error).exit()
+        })
+    }
+
     /// The heap has its settings before `main`, so the program starts again if the flags give others.
     pub fn take() -> Result<Self, Failure> {
-        let (arguments, mut settings) = (Self::parse(), Settings::default());
+        let (arguments, mut settings) = (Self::parse_or_exit(), Settings::default());
         settings.set_from_environment(Setting::SpillDir).map_err(invalid)?;
-        let mut variables: Vec<(&str, OsString)> = Vec::new();
+        let mut variables = Vec::from_iter(arguments.cache.variables());
         if let Some(size) = &arguments.memory {
             settings.set(Setting::Memory, size.as_ref(), "--memory").map_err(invalid)?;
             variables.push((Setting::Memory.variable(), size.into()));

@@ -108,7 +108,6 @@ fn each_command_has_an_example_that_parses() {
             commands.extend(
                 names.filter(|name| *name != "help").map(|name| format!("{command}{name} ")),
             );
-            continue;
         }
         let example = help.lines().find_map(|line| line.strip_prefix("Example: ")).expect(&command);
         assert!(example.starts_with(&format!("pagewell {command}")), "{example}");

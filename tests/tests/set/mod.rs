@@ -149,6 +149,21 @@ fn a_full_disk_fails_the_load_and_leaves_the_old_set() {
 }
 
 #[test]
+fn a_job_has_a_spinner_until_it_says_something() {
+    let folder = folder();
+    let script = r#""$P" job run --out o -- sh -c 'sleep 1; echo MARK; sleep 1; echo >$0' {out:o}"#;
+    let mut job = Job::new(Path::new("script"))
+        .args(["-qec", script, "/dev/null"])
+        .env("P", program())
+        .env("PAGEWELL_HOME", "home")
+        .env("TERM", "xterm");
+    job.command.current_dir(folder.path());
+    let shown = job.finish().quietly().stdout;
+    let (before, after) = shown.split_once("MARK").unwrap();
+    assert!(before.contains("Running") && after.trim().is_empty(), "{shown:?}");
+}
+
+#[test]
 fn a_terminal_gets_a_bar_and_no_escape_from_a_table() {
     let folder = folder();
     fs::write(

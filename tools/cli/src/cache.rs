@@ -23,7 +23,13 @@ pub enum Command {
     Cat(Sources),
     /// Fetch what the cache lacks of one
     #[command(after_help = "Example: pagewell cache warm /mnt/filer/logs/ --source-bandwidth 50M")]
-    Warm(Sources),
+    Warm {
+        #[command(flatten)]
+        sources: Sources,
+        /// Print one JSON object
+        #[arg(long, help_heading = None::<&str>)]
+        json: bool,
+    },
     /// Show what the cache holds
     #[command(after_help = "Example: pagewell cache status --json")]
     Status(Report),
@@ -151,8 +157,8 @@ fn cat(Sources { sources, place }: Sources) -> Result<()> {
     Ok(())
 }
 
-fn warm(Sources { sources, place }: Sources) -> Result<i32> {
-    let (cache, mut status) = (place.cache()?, 0);
+fn warm(Sources { sources, place }: Sources, json: bool) -> Result<i32> {
+    let (cache, mut status, mut reports) = (place.cache()?, 0, Vec::new());
     for source in sources {
         let (bar, mut total) = (Bar::new("Fetching"), 0);
         let left = cache.warm(&source, |done, all| {
@@ -160,7 +166,9 @@ fn warm(Sources { sources, place }: Sources) -> Result<i32> {
             bar.show("Fetching", done, Some(all));
         })?;
         drop(bar);
+        reports.push(json!({"source": source.to_string_lossy(), "bytes": total, "cached_bytes": total - left}));
         match left {
+            0 if json => {}
             0 => warn(format_args!("{source:?} is in the cache: {}", Readable(total))),
             _ => {
                 warn(format_args!(
@@ -172,6 +180,7 @@ fn warm(Sources { sources, place }: Sources) -> Result<i32> {
             }
         }
     }
+    report::print(json, json!({"sources": reports}), [])?;
     Ok(status)
 }
 
@@ -202,7 +211,7 @@ fn show(caches: &[Status], json: bool) -> Result<()> {
 pub fn main(command: Command) -> Result<i32> {
     match command {
         Command::Cat(sources) => cat(sources)?,
-        Command::Warm(sources) => return warm(sources),
+        Command::Warm { sources, json } => return warm(sources, json),
         Command::Status(Report { json, place }) => show(&place.cache()?.status()?, json)?,
         Command::Clear(Report { json, place }) => {
             let left = place.cache()?.clear()?;

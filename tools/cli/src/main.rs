@@ -33,6 +33,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 /// Run a program within a memory budget. Past it, the program runs at the speed of its disk.
 #[derive(Parser)]
 #[command(name = "pagewell", version)]
+#[command(after_help = "Example: pagewell run --memory 256M -- python3 analysis.py")]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -49,16 +50,19 @@ enum Command {
     /// Run a command, and write a page that shows where its time goes and how much memory it needs
     Profile(profile::Arguments),
     /// Keep files as snapshots that share their equal blocks
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example: pagewell store import backups monday disk.img")]
     Store(store::Command),
     /// Load tables and files into sets, and get them back
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example: pagewell set load sales sales.csv.gz")]
     Set(set::Command),
     /// Run commands that make sets, which are made again if they are lost
-    #[command(subcommand)]
+    #[command(
+        subcommand,
+        after_help = "Example: pagewell job run --stdin words --stdout sorted -- sort"
+    )]
     Job(job::Command),
     /// Read paths and s3:// URLs through a cache on a local disk
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example: pagewell cache cat s3://logs/2026/01.log")]
     Cache(cache::Command),
     /// Run SQL over sets and files, within a memory budget
     #[command(disable_help_flag = true)]
@@ -67,13 +71,19 @@ enum Command {
     )]
     Sql(sql::Arguments),
     /// Share a folder between places, with a copy wherever a file is used
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example: pagewell fs mount ~/.team ~/team")]
     Fs(fs::Command),
     /// Start, watch and stop a cluster, and make its keys
-    #[command(subcommand)]
+    #[command(
+        subcommand,
+        after_help = "Example: pagewell cluster start --cluster demo --workers 4"
+    )]
     Cluster(cluster::Command),
     /// Run one manager or worker of a cluster in the foreground
-    #[command(subcommand)]
+    #[command(
+        subcommand,
+        after_help = "Example: pagewell node worker --cluster lab --data-dir /srv/worker"
+    )]
     Node(cluster::node::Command),
     /// Measure workloads, each beside its baselines
     Bench(bench::Arguments),

@@ -10,6 +10,7 @@ use pagewell_cluster::internal::invalid;
 use rustix::fs::{Access, access};
 
 use crate::Result;
+use crate::cache::CacheFlags;
 
 const PROGRAM: &str = "pagewell-sql";
 
@@ -34,6 +35,9 @@ struct Flags {
     /// How results are printed
     #[arg(long, default_value = "table", value_parser = ["table", "csv", "json"])]
     format: String,
+    /// The same as --format json
+    #[arg(long)]
+    json: bool,
     /// In CSV, put ' before the cells that a spreadsheet would run or change
     #[arg(long)]
     spreadsheet_safe: bool,
@@ -55,6 +59,8 @@ struct Flags {
     /// Print version
     #[arg(short = 'V', long)]
     version: bool,
+    #[command(flatten)]
+    cache: CacheFlags,
 }
 
 /// The command as its user sees it, and not as one that only hands its arguments on.

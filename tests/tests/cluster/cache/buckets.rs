@@ -251,7 +251,7 @@ fn a_set_is_loaded_through_the_cache_and_written_back_whole() {
         server.requests("DELETE").len() == 1
             && fs::read(server.path("other.csv")).unwrap() == b"a\n1\n"
     );
-    run("set cat t --to s3://bucket/other.csv").quietly();
+    run("set cat t --to s3://bucket/other.csv --source-bandwidth 1G").quietly();
     assert!(
         server.requests("PUT").len() == 2
             && fs::read_to_string(server.path("other.csv")).unwrap() == table

@@ -72,7 +72,10 @@ fn each_block_comes_once_and_tasks_go_where_it_is() {
         server.admit(local.job(&format!("cache cat {LOGS}"))).finish().quietly().stdout == logs
     );
     until("nothing is held", || local.run("cache clear --json").json()["blocks"] == 0);
-    server.admit(local.job(&format!("cache warm {LOGS}"))).finish().said(0, "is in the cache");
+    let warmed = server.admit(local.job(&format!("cache warm --json {LOGS}"))).finish().quietly();
+    let whole =
+        serde_json::json!({"source": LOGS, "bytes": logs.len(), "cached_bytes": logs.len()});
+    assert_eq!(warmed.json()["sources"][0], whole);
     server
         .admit(local.job(&format!("set load one {LOGS}00.log --format bytes")))
         .finish()

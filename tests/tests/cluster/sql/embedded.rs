@@ -194,6 +194,9 @@ fn files_are_tables_wherever_they_lie() {
     server.fetches();
     read("s3://bucket/n 1.parquet", "select max(n + 1) from f").quietly();
     assert_eq!(server.fetches(), 0);
+    let flags = "--cache-dir other --source-bandwidth 1G --table f=s3://bucket/p.csv";
+    server.admit(local.statement(flags, "select 1 from f")).finish().quietly_or_noted();
+    assert!(server.fetches() == 1 && local.path("other").is_dir());
     fs::write(local.path("cut.parquet"), &parquet[..parquet.len() / 2]).unwrap();
     read("cut.parquet", "select * from f").said(1, "cut.parquet");
 }
@@ -311,6 +314,17 @@ fn the_man_page_has_each_flag() {
     for flag in help.split_whitespace().filter(|word| word.starts_with("--")) {
         assert!(page.contains(&format!("\\fB{flag}\\fR")), "{flag}: {page}");
     }
+}
+
+#[test]
+fn json_has_its_usual_flag_and_an_unknown_flag_is_named() {
+    require_sql!();
+    let local = Local::without_cluster();
+    let run =
+        |flags: &str| local.job(&format!("sql --home home {flags}")).args(["select 1 n"]).finish();
+    assert_eq!(run("--json").quietly().json()[0]["n"], 1);
+    let ended = run("--memroy 256M");
+    assert!(ended.status.code() == Some(2) && ended.stderr.contains("'--memroy'"), "{ended:#?}");
 }
 
 #[test]

@@ -79,7 +79,7 @@ pub enum Command {
         manager: String,
     },
     /// Add, list and revoke keys
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example: pagewell cluster key list --cluster lab")]
     Key(key::Command),
     /// Move all data off a worker, which then ends
     #[command(after_help = "Example: pagewell cluster drain 3fa85f645717 --cluster demo")]

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use clap::ArgGroup;
 use pagewell_cache::CachedJob;
 use pagewell_cache::internal::is_url;
-use pagewell_lineage::internal::cluster_of;
+use pagewell_lineage::internal::{cluster_of, pass_on};
 use pagewell_lineage::{ErrorKind, Job, Jobs, RunError};
 use pagewell_pager::config::Size;
 use pagewell_pager::warn;
@@ -18,6 +18,7 @@ use pagewell_sets::internal::missing;
 use crate::Result;
 use crate::cache::{CacheFlags, NOT_ON_CLUSTER};
 use crate::place::NodeFlags;
+use crate::report::Bar;
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("outputs").args(["out", "table", "stdout"]).required(true).multiple(true)))]
@@ -192,8 +193,14 @@ pub fn main(arguments: Arguments) -> Result<i32> {
             "{name:?} will be the name of a set: to write an object, give --write-back NAME URL"
         ));
     }
+    // Once the job says anything, the terminal is its own.
+    let mut bar = Some(Bar::new("Running"));
+    let listener = move |stream, bytes: &[u8]| {
+        drop(bar.take());
+        pass_on(stream, bytes)
+    };
     let ran = if sources.is_empty() && write_back.is_empty() && split.is_none() {
-        jobs.run(&job)
+        jobs.run_with(&job, listener)
     } else {
         let mut job =
             sources.into_iter().fold(cache.build(None)?.job(job), |job, source| job.source(source));
@@ -203,7 +210,7 @@ pub fn main(arguments: Arguments) -> Result<i32> {
         write_back
             .chunks(2)
             .fold(job, |job, pair| job.write_back(&pair[0].to_string_lossy(), &pair[1]))
-            .run(&jobs)
+            .run_with(&jobs, listener)
     };
     match ran {
         Ok(()) => Ok(0),

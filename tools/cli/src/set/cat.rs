@@ -3,14 +3,14 @@
 use std::ffi::OsString;
 use std::io::{self, Write};
 
-use pagewell_cache::Cache;
+use pagewell_cache::{Cache, CacheBuilder};
 use pagewell_lineage::internal::output;
 use pagewell_sets::ErrorKind;
 use pagewell_sets::files::ExportOptions;
 
 use crate::place::{NodeFlags, Place};
 use crate::report::Bar;
-use crate::{Result, terminal};
+use crate::{Result, cache, terminal};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -25,11 +25,19 @@ pub struct Arguments {
     /// Write it to this path or s3:// URL instead, whole or not at all
     #[arg(long, value_name = "DESTINATION")]
     to: Option<OsString>,
+    /// The most bytes a second that go there, such as 50M [env: PAGEWELL_SOURCE_BANDWIDTH]
+    #[arg(long, value_name = "SIZE", value_parser = cache::bandwidth, requires = "to")]
+    source_bandwidth: Option<String>,
+    /// The share of the time in which they do, such as 30% [env: PAGEWELL_SOURCE_SHARE]
+    #[arg(long, value_name = "SHARE", value_parser = cache::share, requires = "to")]
+    source_share: Option<String>,
     #[command(flatten)]
     node: NodeFlags,
 }
 
-pub fn main(Arguments { name, spreadsheet_safe, any_order, to, node }: Arguments) -> Result<()> {
+pub fn main(arguments: Arguments) -> Result<()> {
+    let Arguments { name, spreadsheet_safe, any_order, to, source_bandwidth, source_share, node } =
+        arguments;
     let options = if spreadsheet_safe {
         ExportOptions::new().spreadsheet_safe()
     } else {
@@ -47,7 +55,12 @@ pub fn main(Arguments { name, spreadsheet_safe, any_order, to, node }: Arguments
     let result = match to {
         Some(destination) => {
             let _bar = Bar::new("Writing");
-            Cache::builder().build()?.write(destination, export)
+            let builder = source_bandwidth
+                .as_deref()
+                .into_iter()
+                .fold(Cache::builder(), CacheBuilder::bandwidth);
+            let builder = source_share.as_deref().into_iter().fold(builder, CacheBuilder::share);
+            builder.build()?.write(destination, export)
         }
         None => export(&mut terminal::output()?),
     };
