@@ -273,7 +273,7 @@ mod tests {
             let result = write(
                 Scaled(Vec::new(), &mut parts),
                 Arc::new(Valve::new(Default::default())),
-                |out| Ok::<_, Error>(out.write_all(&vec![0; mib]).unwrap_or(())),
+                |out| out.write_all(&vec![0; mib]).or(Ok::<_, Error>(())),
             );
             (result.map_err(|error| error.to_string()), parts.len(), parts.iter().sum::<usize>())
         };
