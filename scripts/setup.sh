@@ -28,9 +28,6 @@ if ! command -v cargo >/dev/null; then
 fi
 
 target=${CARGO_TARGET_DIR:-$PWD/target}
-# A new mount namespace holds on to all that is mounted, so none is kept while the tests run.
-# shellcheck disable=SC2034
-mounts_lock=$target/mounts.lock
 scratch=$(mktemp -d /var/tmp/pagewell-scratch.XXXXXX)
 trap 'rm -rf "$scratch"' EXIT
 
@@ -53,8 +50,4 @@ need_python() {
 
 need_mimalloc() {
     [ -z "$(LD_PRELOAD=libmimalloc.so.2 env true 2>&1)" ] || install_package libmimalloc2.0
-}
-
-need_venv() {
-    /usr/bin/python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv
 }
