@@ -162,6 +162,8 @@ pub fn public_folder() -> TempDir {
 
 impl Job {
     pub fn new(program: &Path) -> Self {
+        // A script that starts the tests in the background has them ignore it, and so would the jobs.
+        unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
         let (mut command, spill) = (Command::new(program), folder());
         for (name, _) in
             std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("PAGEWELL_"))

@@ -322,7 +322,7 @@ fn json_has_its_usual_flag_and_an_unknown_flag_is_named() {
     let local = Local::without_cluster();
     let run =
         |flags: &str| local.job(&format!("sql --home home {flags}")).args(["select 1 n"]).finish();
-    assert_eq!(run("--json").quietly().json()[0]["n"], 1);
+    assert_eq!(run("--json").quietly().stdout, "[\n{\"n\":1}\n]\n");
     let ended = run("--memroy 256M");
     assert!(ended.status.code() == Some(2) && ended.stderr.contains("'--memroy'"), "{ended:#?}");
 }
