@@ -102,19 +102,14 @@ impl Engine {
         }
     }
 
-    /// Takes the head that `span` continues, if any. Of two it is the later: the other may be left from an earlier pass.
+    /// Takes the head that `span` continues, if any.
     fn take_head(&mut self, span: Span) -> Option<(Head, Direction)> {
-        let touches = self.following.touches;
-        let (id, head, direction) = [Direction::Up, Direction::Down]
-            .into_iter()
-            .filter_map(|direction| {
-                let back = direction.reverse();
-                let id = self.table.find(back.after(back.edge(span))?.chunk())?;
-                let head = self.table[id].head?;
-                head.leads_to(span, direction, touches).then_some((id, head, direction))
-            })
-            .min_by_key(|(_, head, _)| head.age(touches))?;
-        *self.table.head_mut(id) = None;
+        let behind = |direction: Direction| {
+            let back = direction.reverse();
+            self.table.get(back.after(back.edge(span))?.chunk())?.head
+        };
+        let (head, direction) = Head::before(span, self.following.touches, behind)?;
+        *self.table.head_mut(self.table.find(head.span.start.chunk())?) = None;
         Some((head, direction))
     }
 
