@@ -148,17 +148,22 @@ fn a_full_disk_fails_the_load_and_leaves_the_old_set() {
     assert!(run("cat t").quietly().stdout == small && disk.free_mib() + 1 >= free);
 }
 
-#[test]
-fn a_job_has_a_spinner_until_it_says_something() {
-    let folder = folder();
-    let script = r#""$P" job run --out o -- sh -c 'sleep 1; echo MARK; sleep 1; echo >$0' {out:o}"#;
+/// In `script`, `$P` is the program.
+fn on_a_terminal(script: &str, folder: &Path) -> Job {
     let mut job = Job::new(Path::new("script"))
         .args(["-qec", script, "/dev/null"])
         .env("P", program())
         .env("PAGEWELL_HOME", "home")
         .env("TERM", "xterm");
-    job.command.current_dir(folder.path());
-    let shown = job.finish().quietly().stdout;
+    job.command.current_dir(folder);
+    job
+}
+
+#[test]
+fn a_job_has_a_spinner_until_it_says_something() {
+    let folder = folder();
+    let script = r#""$P" job run --out o -- sh -c 'sleep 1; echo MARK; sleep 1; echo >$0' {out:o}"#;
+    let shown = on_a_terminal(script, folder.path()).finish().quietly().stdout;
     let (before, after) = shown.split_once("MARK").unwrap();
     assert!(before.contains("Running") && after.trim().is_empty(), "{shown:?}");
 }
@@ -175,13 +180,7 @@ fn a_terminal_gets_a_bar_and_no_escape_from_a_table() {
     )
     .unwrap();
     let script = r#"(cat t.csv; sleep 1) | "$P" set load t - --delimiter none; echo MARK; "$P" set cat t; "$P" set describe t"#;
-    let mut job = Job::new(Path::new("script"))
-        .args(["-qec", script, "/dev/null"])
-        .env("P", program())
-        .env("PAGEWELL_HOME", "home")
-        .env("TERM", "xterm");
-    job.command.current_dir(folder.path());
-    let shown = job.finish().stdout;
+    let shown = on_a_terminal(script, folder.path()).finish().stdout;
     let (before, after) = shown.split_once("MARK").unwrap();
     assert!(
         before.contains("Reading")
