@@ -88,6 +88,7 @@ fn unrest(file: &Metadata) -> Duration {
 
 #[derive(Default)]
 struct Walk {
+    source: PathBuf,
     files: Vec<(PathBuf, Arc<Object>)>,
     unrest: Duration,
     /// The folders that it is in, by device and inode.
@@ -110,11 +111,6 @@ impl Walk {
                 if !is_draft(&own) && own != shelf::OWN {
                     self.visit(&path.join(&own), name.join(&own))?;
                 }
-                if self.files.len() > MOST_FILES {
-                    // `name` leads from the source to here.
-                    let source = path.ancestors().nth(name.components().count()).unwrap_or(path);
-                    return Err(too_many(&Location::Path(source.into())));
-                }
             }
             self.within.pop();
             return Ok(());
@@ -132,6 +128,9 @@ impl Walk {
         {
             return Err(unfit());
         }
+        if self.files.len() >= MOST_FILES {
+            return Err(too_many(&Location::Path(self.source.as_path().into())));
+        }
         self.unrest = self.unrest.max(unrest(&status));
         self.files
             .push((name, Arc::new(Object { location, bytes: status.len(), tag: tag_of(&status) })));
@@ -140,8 +139,8 @@ impl Walk {
 }
 
 pub fn list(given: &Path) -> Result<Listing> {
-    let (path, mut walk) =
-        (given.canonicalize().map_err(|cause| unreadable(given, cause))?, Walk::default());
+    let path = given.canonicalize().map_err(|cause| unreadable(given, cause))?;
+    let mut walk = Walk { source: path.clone(), ..Walk::default() };
     let is_folder = path.is_dir();
     walk.visit(&path, given.file_name().filter(|_| !is_folder).unwrap_or_default().into())?;
     // What is read from now on is not changed again under the same tag.
