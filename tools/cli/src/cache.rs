@@ -102,6 +102,11 @@ pub fn bound(bandwidth: Option<&str>, share: Option<&str>) -> Result<Bound> {
 }
 
 impl CacheFlags {
+    /// For a command that only writes to a source.
+    pub fn bounded(source_bandwidth: Option<String>, source_share: Option<String>) -> Self {
+        Self { cache_dir: None, cache_size: None, source_bandwidth, source_share }
+    }
+
     /// Whether any of them is on the command line.
     pub fn is_given(&self) -> bool {
         self.cache_dir.is_some()

@@ -3,14 +3,14 @@
 use std::ffi::OsString;
 use std::io::{self, Write};
 
-use pagewell_cache::{Cache, CacheBuilder};
 use pagewell_lineage::internal::output;
 use pagewell_sets::ErrorKind;
 use pagewell_sets::files::ExportOptions;
 
+use crate::cache::{self, CacheFlags};
 use crate::place::{NodeFlags, Place};
 use crate::report::Bar;
-use crate::{Result, cache, terminal};
+use crate::{Result, terminal};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -55,12 +55,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let result = match to {
         Some(destination) => {
             let _bar = Bar::new("Writing");
-            let builder = source_bandwidth
-                .as_deref()
-                .into_iter()
-                .fold(Cache::builder(), CacheBuilder::bandwidth);
-            let builder = source_share.as_deref().into_iter().fold(builder, CacheBuilder::share);
-            builder.build()?.write(destination, export)
+            CacheFlags::bounded(source_bandwidth, source_share)
+                .build(None)?
+                .write(destination, export)
         }
         None => export(&mut terminal::output()?),
     };
