@@ -56,6 +56,14 @@ impl Script {
     }
 }
 
+async fn discard(mut body: Incoming) {
+    use hyper::body::Body;
+    while let Some(Ok(_)) =
+        std::future::poll_fn(|context| std::pin::Pin::new(&mut body).poll_frame(context)).await
+    {
+    }
+}
+
 impl Server {
     /// It has the bucket `bucket`.
     pub fn start() -> Self {
@@ -77,6 +85,8 @@ impl Server {
                             "<Error><Code>{code}</Code><Request>{:?} {ID} {TOKEN}</Request></Error>",
                             request.headers()
                         );
+                        // Else the connection may be reset before the client sees the status.
+                        discard(request.into_body()).await;
                         Ok(Response::builder().status(status).body(body.into()).unwrap())
                     }
                 }
