@@ -48,6 +48,11 @@ pub fn skip(what: &str) {
     std::io::stderr().write_all(message.as_bytes()).unwrap();
 }
 
+/// Whether PATH has `program`.
+pub fn has(program: &str) -> bool {
+    Command::new("sh").args(["-c", "command -v $0", program]).output().unwrap().status.success()
+}
+
 /// Whether the backend under test holds its budget only most of the time.
 pub fn is_soft() -> bool {
     BACKEND == "file"

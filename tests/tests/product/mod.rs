@@ -4,6 +4,7 @@
 pub mod harness;
 #[macro_use]
 pub mod disk;
+pub mod terminal;
 
 mod command_line;
 mod failures;

@@ -3,40 +3,16 @@
 use std::fs;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use tempfile::TempDir;
 
 use super::harness::{
-    Job, LINKED, MIB, NOBODY, PLAIN, folder, is_soft, linked, pagewell, program, public_folder, run,
+    Job, LINKED, MIB, NOBODY, PLAIN, folder, has, is_soft, linked, pagewell, program,
+    public_folder, run,
 };
+use super::terminal::Terminal;
 
 const HOSTILE: &str = "<script>document.title='run'</script>\x1b[2J\x1b]0;run\x07";
-
-fn has(program: &str) -> bool {
-    Command::new("sh").args(["-c", "command -v $0", program]).output().unwrap().status.success()
-}
-
-/// A terminal with a server of its own.
-struct Terminal(TempDir);
-
-impl Terminal {
-    fn tmux(&self, arguments: &[&str]) -> String {
-        let mut command = Command::new("tmux");
-        command.args(["-f", "/dev/null", "-S"]).arg(self.0.path().join("socket"));
-        String::from_utf8(command.args(arguments).output().unwrap().stdout).unwrap()
-    }
-
-    fn screen(&self) -> String {
-        self.tmux(&["capture-pane", "-p"])
-    }
-}
-
-impl Drop for Terminal {
-    fn drop(&mut self) {
-        self.tmux(&["kill-server"]);
-    }
-}
 
 #[test]
 fn top_shows_what_each_set_holds_and_does() {
@@ -81,9 +57,9 @@ fn top_keeps_text_as_text_and_leaves_the_terminal_as_it_was() {
     let running = run("--memory 16M", "pause").args([HOSTILE]).start();
     running.wait_for_output();
     for ending in ["q", "C-c", "signal"] {
-        let terminal = Terminal(folder());
+        let terminal = Terminal::new();
         let script = r#"before=$(stty -g); sh -c 'echo $$ >"$2"; exec "$0" top $1' "$@"; [ $? = 0 ] && [ "$(stty -g)" = "$before" ] && echo restored; cat"#;
-        let (id, id_file) = (running.child.id().to_string(), terminal.0.path().join("id"));
+        let (id, id_file) = (running.child.id().to_string(), terminal.path("id"));
         let words = [program().to_str().unwrap(), &id, id_file.to_str().unwrap()];
         terminal.tmux(
             &[
@@ -114,8 +90,8 @@ fn top_keeps_text_as_text_and_leaves_the_terminal_as_it_was() {
         running.wait_until(|| terminal.screen().trim() == "restored");
     }
     // The terminal goes away, and no signal says so.
-    let terminal = Terminal(folder());
-    let done = terminal.0.path().join("done");
+    let terminal = Terminal::new();
+    let done = terminal.path("done");
     let script = r#"trap '' HUP; exec 3<&0; setsid -w "$0" top $1 <&3; touch "$2""#;
     terminal.tmux(&[
         "new-session",

@@ -2,6 +2,8 @@
 
 use super::*;
 use crate::cluster::cache::server::Server;
+use crate::product::harness::{has, program};
+use crate::product::terminal::Terminal;
 
 const ENDLESS: &str = "select count(*) from generate_series(1, 1000000000000) where value % 7 = 9";
 
@@ -234,51 +236,32 @@ fn a_table_that_is_created_has_its_query_as_its_lineage() {
 #[test]
 fn ctrl_c_ends_a_statement_at_the_prompt_and_else_the_program() {
     require_sql!();
-    require!(
-        Job::new(Path::new("sh")).args(["-c", "command -v tmux"]).finish().status.success(),
-        "tmux"
-    );
+    require!(has("tmux"), "tmux");
     let local = with_prices();
     let running = local.statement("", &format!("select 1; create table e as {ENDLESS}")).start();
     running.wait_for_output();
     running.signal(libc::SIGINT);
     assert!(!running.finish().status.success());
 
-    let tmux = |arguments: &[&str]| {
-        let mut command = std::process::Command::new("tmux");
-        let output = command
-            .current_dir(local.0.path())
-            .args(["-S", "tmux", "-f", "/dev/null"])
-            .args(arguments)
-            .output();
-        String::from_utf8(output.unwrap().stdout).unwrap()
+    let (terminal, home) = (Terminal::new(), local.path("home"));
+    let command = [program().to_str().unwrap(), "sql", "--home", home.to_str().unwrap()];
+    terminal.tmux(&[&["new-session", "-d", "-x", "200"], &command[..]].concat());
+    // Keys wait for the prompt. Until it stands the kernel edits the line, and keeps Ctrl-D for itself.
+    let type_and_await = |keys: &[&str], words: &str, last_line: &str| {
+        terminal.tmux(&[&["send-keys"], keys].concat());
+        until(words, || {
+            let screen = terminal.screen();
+            screen.contains(words) && screen.trim_end().ends_with(last_line)
+        });
     };
-    let type_and_await = |keys: &[&str], words: &str| {
-        tmux(&[&["send-keys"], keys].concat());
-        until(words, || tmux(&["capture-pane", "-p"]).contains(words));
-    };
-    let program = crate::product::harness::program().to_str().unwrap();
-    tmux(&[
-        "new-session",
-        "-d",
-        "-x",
-        "200",
-        "timeout",
-        "--foreground",
-        "200",
-        program,
-        "sql",
-        "--home",
-        "home",
-    ]);
-    type_and_await(&[], "sql>");
-    type_and_await(&["select 6 * 7", "Enter"], "...>");
-    type_and_await(&[&format!("as n; {ENDLESS}\\;"), "Enter"], "42");
-    type_and_await(&[], "running ");
-    type_and_await(&["C-c"], "cancelled");
-    type_and_await(&["select sum(price) * 3 from p\\;", "Enter"], "4.50");
-    tmux(&["send-keys", "C-d"]);
-    until("it has ended", || tmux(&["list-sessions"]).is_empty());
+    type_and_await(&[], "Ctrl-D leaves", "sql>");
+    type_and_await(&["select 6 * 7", "Enter"], "6 * 7", "...>");
+    type_and_await(&[&format!("as n; {ENDLESS}\\;"), "Enter"], "42", "");
+    type_and_await(&[], "running ", "");
+    type_and_await(&["C-c"], "cancelled", "sql>");
+    type_and_await(&["select sum(price) * 3 from p\\;", "Enter"], "4.50", "sql>");
+    terminal.tmux(&["send-keys", "C-d"]);
+    until("it has ended", || terminal.tmux(&["list-sessions"]).is_empty());
     local.run("set cat e --home home").said(1, "no set");
 }
 
