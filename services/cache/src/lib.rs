@@ -27,6 +27,8 @@
 mod builder;
 mod cache;
 mod cluster;
+#[cfg(feature = "internal-flags")]
+mod flags;
 mod job;
 mod local;
 mod objects;
@@ -49,9 +51,13 @@ pub use source::S3;
 /// What the program `pagewell` needs. It is no part of the public API, and changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::builder::{parse_bandwidth, parse_share, parse_size};
     pub use crate::cache::load;
     pub use crate::cluster::{DepotSettings, PlannerSettings};
     pub use crate::plan::{Bound, simulation};
     pub use crate::source::{is_remote, is_url};
+
+    #[cfg(feature = "internal-flags")]
+    pub mod flags {
+        pub use crate::flags::*;
+    }
 }

@@ -11,7 +11,7 @@ use std::process::Command;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
-use pagewell_cache::internal::{parse_bandwidth, parse_share, parse_size};
+use pagewell_cache::internal::flags::CacheFlags;
 use pagewell_cluster::internal::invalid;
 use pagewell_pager::config::{Readable, Setting, Settings};
 use pagewell_sets::internal::Context;
@@ -66,40 +66,7 @@ pub struct Arguments {
     #[arg(long, hide = true)]
     pub task: bool,
     #[command(flatten)]
-    cache: CacheFlags,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "The cache on this host")]
-struct CacheFlags {
-    /// Its folder, which processes can share [env: PAGEWELL_CACHE_DIR] [default: ~/.cache/pagewell]
-    #[arg(long, value_name = "DIR")]
-    cache_dir: Option<OsString>,
-    /// Its bound, such as 20G, or 10% of its disk [env: PAGEWELL_CACHE_SIZE] [default: as the last time, or 10% up to 32G]
-    #[arg(long, value_name = "SIZE", allow_hyphen_values = true)]
-    #[arg(value_parser = |text: &str| parse_size(text, "/".as_ref()).map(|_| OsString::from(text)))]
-    cache_size: Option<OsString>,
-    /// The most bytes a second that this command moves from or to sources, such as 50M [env: PAGEWELL_SOURCE_BANDWIDTH]
-    #[arg(long, value_name = "SIZE")]
-    #[arg(value_parser = |text: &str| parse_bandwidth(text).map(|_| OsString::from(text)))]
-    source_bandwidth: Option<OsString>,
-    /// The share of the time in which it uses them, such as 30%. Others have the rest [env: PAGEWELL_SOURCE_SHARE]
-    #[arg(long, value_name = "SHARE")]
-    #[arg(value_parser = |text: &str| parse_share(text).map(|_| OsString::from(text)))]
-    source_share: Option<OsString>,
-}
-
-impl CacheFlags {
-    fn variables(&self) -> impl Iterator<Item = (&'static str, OsString)> {
-        [
-            ("PAGEWELL_CACHE_DIR", &self.cache_dir),
-            ("PAGEWELL_CACHE_SIZE", &self.cache_size),
-            ("PAGEWELL_SOURCE_BANDWIDTH", &self.source_bandwidth),
-            ("PAGEWELL_SOURCE_SHARE", &self.source_share),
-        ]
-        .into_iter()
-        .filter_map(|(name, value)| Some((name, value.clone()?)))
-    }
+    pub cache: CacheFlags,
 }
 
 /// It can start with a comment.
@@ -144,7 +111,7 @@ impl Arguments {
     pub fn take() -> Result<Self, Failure> {
         let (arguments, mut settings) = (Self::parse_or_exit(), Settings::default());
         settings.set_from_environment(Setting::SpillDir).map_err(invalid)?;
-        let mut variables = Vec::from_iter(arguments.cache.variables());
+        let mut variables = Vec::<(_, OsString)>::new();
         if let Some(size) = &arguments.memory {
             settings.set(Setting::Memory, size.as_ref(), "--memory").map_err(invalid)?;
             variables.push((Setting::Memory.variable(), size.into()));

@@ -88,13 +88,7 @@ fn check_query(plan: &LogicalPlan) -> Result<&LogicalPlan, Failure> {
 
 impl Session {
     pub fn start(arguments: &Arguments) -> Result<Self, Failure> {
-        let mut files: Vec<TableFile> = Vec::new();
-        for (name, source) in &arguments.table {
-            if files.iter().any(|file| file.name == *name) {
-                return Err(invalid(format_args!("--table gives the name {name:?} twice")).into());
-            }
-            files.push(TableFile::new(name, source)?);
-        }
+        let files = TableFile::all(&arguments.table, &arguments.cache)?;
         let memory = Memory::find()?;
         let builder =
             Node::builder().override_environment().memory(&memory.node_bytes().to_string());
@@ -135,7 +129,9 @@ impl Session {
         let config = (plan::config(scheduler.is_some(), &settings)?)
             .with_extension(Arc::clone(&self.site))
             .with_extension(Arc::clone(&self.memory.disk));
-        let state = plan::state(config, self.memory.runtime(Spilling::All)?, scheduler.is_some());
+        let environment =
+            TableFile::kept_apart(&self.catalog.files, self.memory.runtime(Spilling::All)?)?;
+        let state = plan::state(config, environment, scheduler.is_some());
         Ok(Engine { state, runtime, memory: &self.memory, scheduler, settings })
     }
 

@@ -169,6 +169,19 @@ fn a_job_has_a_spinner_until_it_says_something() {
 }
 
 #[test]
+fn printing_has_a_bar_only_if_it_goes_to_a_file() {
+    let folder = folder();
+    fs::write(folder.path().join("t.csv"), "a\n1\n").unwrap();
+    let shown = |script: &str| on_a_terminal(script, folder.path()).finish().quietly().stdout;
+    shown(r#""$P" set load t t.csv"#);
+    for command in [r#""$P" set cat t"#, r#""$P" cache cat t.csv --cache-dir cache"#] {
+        assert!(shown(&format!("{command} >copy")).contains("Writing"), "{command}");
+        assert_eq!(fs::read_to_string(folder.path().join("copy")).unwrap(), "a\n1\n");
+        assert_eq!(shown(&format!("{command} | cat")), "a\r\n1\r\n");
+    }
+}
+
+#[test]
 fn a_terminal_gets_a_bar_and_no_escape_from_a_table() {
     let folder = folder();
     fs::write(

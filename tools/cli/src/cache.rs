@@ -1,11 +1,10 @@
-//! `pagewell cache`, and the flags of the other commands that read through the cache.
+//! `pagewell cache`.
 
 use std::ffi::OsString;
 use std::io::{BufRead, Write};
-use std::path::PathBuf;
 
-use pagewell_cache::internal::{Bound, parse_bandwidth, parse_share, parse_size};
-use pagewell_cache::{Cache, CacheBuilder, Status};
+use pagewell_cache::internal::flags::CacheFlags;
+use pagewell_cache::{Cache, Status};
 use pagewell_cluster::Cluster;
 use pagewell_observe::plain;
 use pagewell_pager::config::Readable;
@@ -13,7 +12,7 @@ use pagewell_pager::warn;
 use serde_json::json;
 
 use crate::place::ClusterFlag;
-use crate::report::{self, Bar, count};
+use crate::report::{self, Bar, Counted, count};
 use crate::{Result, terminal};
 
 #[derive(clap::Subcommand)]
@@ -64,74 +63,6 @@ struct Place {
     cache: CacheFlags,
 }
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "The cache on this host")]
-pub struct CacheFlags {
-    /// Its folder, which processes can share [env: PAGEWELL_CACHE_DIR] [default: ~/.cache/pagewell]
-    #[arg(long, value_name = "DIR")]
-    cache_dir: Option<PathBuf>,
-    /// Its bound, such as 20G, or 10% of its disk [env: PAGEWELL_CACHE_SIZE] [default: as the last time, or 10% up to 32G]
-    #[arg(long, value_name = "SIZE", value_parser = size, allow_hyphen_values = true)]
-    cache_size: Option<String>,
-    /// The most bytes a second that this command moves from or to sources, such as 50M [env: PAGEWELL_SOURCE_BANDWIDTH]
-    #[arg(long, value_name = "SIZE", value_parser = bandwidth)]
-    source_bandwidth: Option<String>,
-    /// The share of the time in which it uses them, such as 30%. Others have the rest [env: PAGEWELL_SOURCE_SHARE]
-    #[arg(long, value_name = "SHARE", value_parser = share)]
-    source_share: Option<String>,
-}
-
-/// Checks a flag, and keeps its text.
-pub fn size(text: &str) -> pagewell_cache::Result<String> {
-    parse_size(text, "/".as_ref()).map(|_| text.to_owned())
-}
-
-pub fn bandwidth(text: &str) -> pagewell_cache::Result<String> {
-    parse_bandwidth(text).map(|_| text.to_owned())
-}
-
-pub fn share(text: &str) -> pagewell_cache::Result<String> {
-    parse_share(text).map(|_| text.to_owned())
-}
-
-pub fn bound(bandwidth: Option<&str>, share: Option<&str>) -> Result<Bound> {
-    Ok(Bound {
-        bandwidth: bandwidth.map_or(Ok(None), parse_bandwidth)?,
-        share: share.map_or(Ok(None), parse_share)?,
-    })
-}
-
-impl CacheFlags {
-    /// For a command that only writes to a source.
-    pub fn bounded(source_bandwidth: Option<String>, source_share: Option<String>) -> Self {
-        Self { cache_dir: None, cache_size: None, source_bandwidth, source_share }
-    }
-
-    /// Whether any of them is on the command line.
-    pub fn is_given(&self) -> bool {
-        self.cache_dir.is_some()
-            || [&self.cache_size, &self.source_bandwidth, &self.source_share]
-                .iter()
-                .any(|flag| flag.is_some())
-    }
-
-    /// Whether `--cache-size` is 0.
-    pub fn is_off(&self) -> bool {
-        self.cache_size
-            .as_deref()
-            .is_some_and(|size| matches!(parse_size(size, "/".as_ref()), Ok(0)))
-    }
-
-    pub fn build(self, cluster: Option<Cluster>) -> Result<Cache> {
-        let mut builder = self.cache_dir.into_iter().fold(Cache::builder(), CacheBuilder::dir);
-        builder = self.cache_size.as_deref().into_iter().fold(builder, CacheBuilder::size);
-        builder =
-            self.source_bandwidth.as_deref().into_iter().fold(builder, CacheBuilder::bandwidth);
-        builder = self.source_share.as_deref().into_iter().fold(builder, CacheBuilder::share);
-        Ok(cluster.into_iter().fold(builder, CacheBuilder::cluster).build()?)
-    }
-}
-
 pub const NOT_ON_CLUSTER: &str = "a cluster's workers have their own caches: give their size and their bounds to `pagewell cluster start` or `pagewell node`";
 
 impl Place {
@@ -146,7 +77,7 @@ impl Place {
             .filter(|_| !self.cache.is_given())
             .map(Cluster::connect)
             .transpose()?;
-        self.cache.build(cluster)
+        Ok(self.cache.build(cluster)?)
     }
 }
 
@@ -154,6 +85,7 @@ fn cat(Sources { sources, place }: Sources) -> Result<()> {
     let (cache, mut out) = (place.cache()?, terminal::output()?);
     for source in sources {
         let mut reader = cache.open(source)?;
+        let mut out = Counted::output(&mut out, Some(reader.total_bytes()));
         while let piece @ [_, ..] = reader.fill_buf()? {
             let length = out.write_all(piece).map(|()| piece.len())?;
             reader.consume(length);

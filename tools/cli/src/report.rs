@@ -6,6 +6,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pagewell_observe::plain_json;
 use pagewell_pager::config::Readable;
+use rustix::fs::{FileType, fstat};
 use serde_json::Value;
 
 /// It is drawn only on a terminal, and until all its clones are dropped.
@@ -46,6 +47,42 @@ impl Bar {
         }
         bar.set_message(Readable(done_bytes).to_string());
         bar.set_position(done_bytes);
+    }
+}
+
+/// A writer that shows how much has gone through it.
+pub struct Counted<W> {
+    out: W,
+    bar: Option<Bar>,
+    done_bytes: u64,
+    total_bytes: Option<u64>,
+}
+
+impl<W> Counted<W> {
+    pub fn new(out: W, bar: Bar) -> Self {
+        Self { out, bar: Some(bar), done_bytes: 0, total_bytes: None }
+    }
+
+    /// For the standard output. Only a file gets a bar: anything else may end up on the terminal too.
+    pub fn output(out: W, total_bytes: Option<u64>) -> Self {
+        let is_file = fstat(io::stdout())
+            .is_ok_and(|status| FileType::from_raw_mode(status.st_mode).is_file());
+        Self { out, bar: is_file.then(|| Bar::new("Writing")), done_bytes: 0, total_bytes }
+    }
+}
+
+impl<W: Write> Write for Counted<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let count = self.out.write(bytes)?;
+        self.done_bytes += count as u64;
+        if let Some(bar) = &self.bar {
+            bar.show("Writing", self.done_bytes, self.total_bytes);
+        }
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
     }
 }
 

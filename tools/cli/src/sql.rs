@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use clap::{ArgAction, Args};
+use pagewell_cache::internal::flags::CacheFlags;
 use pagewell_cluster::internal::invalid;
 use rustix::fs::{Access, access};
 
 use crate::Result;
-use crate::cache::CacheFlags;
 
 const PROGRAM: &str = "pagewell-sql";
 

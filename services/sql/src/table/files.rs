@@ -15,10 +15,13 @@ use datafusion::datasource::listing::{
 use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::error::DataFusionError;
 use datafusion::execution::SessionState;
+use datafusion::execution::cache::cache_manager::CacheManagerConfig;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::logical_expr::{LogicalPlanBuilder, ident};
 use datafusion::object_store::{self, ObjectMeta, ObjectStoreExt};
 use futures::TryStreamExt;
 use pagewell_cache::Cache;
+use pagewell_cache::internal::flags::CacheFlags;
 use pagewell_cache::internal::{is_url, load};
 use pagewell_cluster::internal::invalid;
 use pagewell_rpc::lock;
@@ -41,6 +44,8 @@ pub struct TableFile {
     pub name: String,
     /// An absolute path, a URL, or the standard input.
     pub source: PathBuf,
+    /// For an object. All share one, and so its bounds.
+    cache: Option<Cache>,
     loaded: Arc<Mutex<Option<Set>>>,
 }
 
@@ -109,16 +114,51 @@ async fn folder_columns(
 }
 
 impl TableFile {
-    /// It is read once a statement names it.
-    pub fn new(name: &str, source: &Path) -> pagewell_sets::Result<Self> {
-        let source = match is_url(source.as_ref()) || source == STANDARD_INPUT {
-            true => source.to_owned(),
-            false => source
-                .metadata()
-                .and_then(|_| std::path::absolute(source))
-                .cannot_be("read", source)?,
-        };
-        Ok(Self { name: name.to_owned(), source, loaded: Arc::default() })
+    /// Each is read once a statement names it.
+    pub fn all(
+        tables: &[(String, PathBuf)],
+        flags: &CacheFlags,
+    ) -> pagewell_sets::Result<Vec<Self>> {
+        let has_objects = tables.iter().any(|(_, source)| is_url(source.as_ref()));
+        let shared = has_objects.then(|| flags.clone().build(None)).transpose()?;
+        let mut files: Vec<Self> = Vec::new();
+        for (name, source) in tables {
+            if files.iter().any(|file| file.name == *name) {
+                return Err(invalid(format_args!("--table gives the name {name:?} twice")));
+            }
+            let cache = shared.clone().filter(|_| is_url(source.as_ref()));
+            let source = match cache.is_some() || source == STANDARD_INPUT {
+                true => source.to_owned(),
+                false => source
+                    .metadata()
+                    .and_then(|_| std::path::absolute(source))
+                    .cannot_be("read", source)?,
+            };
+            files.push(Self { name: name.clone(), source, cache, loaded: Arc::default() });
+        }
+        Ok(files)
+    }
+
+    /// The engine remembers listings, footers and statistics by a path without its bucket. So if `files`
+    /// lie in several buckets, or in one and on this host, it must remember nothing.
+    pub fn kept_apart(
+        files: &[Self],
+        environment: Arc<RuntimeEnv>,
+    ) -> Result<Arc<RuntimeEnv>, DataFusionError> {
+        let bucket = |file| Self::bucket_and_key(file).map(|(bucket, _)| bucket);
+        if files.iter().all(|file| bucket(file) == bucket(&files[0])) {
+            return Ok(environment);
+        }
+        let nothing = CacheManagerConfig::default()
+            .with_list_files_cache_limit(0)
+            .with_metadata_cache_limit(0)
+            .with_file_statistics_cache_limit(0);
+        RuntimeEnvBuilder::from_runtime_env(&environment).with_cache_manager(nothing).build_arc()
+    }
+
+    fn bucket_and_key(&self) -> Option<(&str, &str)> {
+        let (_, place) = self.cache.as_ref().and(self.source.to_str())?.split_once("://")?;
+        Some(place.split_once('/').unwrap_or((place, "")))
     }
 
     fn load(&self, node: &Node) -> pagewell_sets::Result<Set> {
@@ -126,12 +166,10 @@ impl TableFile {
         if let Some(set) = &*loaded {
             return Ok(set.clone());
         }
-        let outcome = match &self.source {
-            url if is_url(url.as_ref()) => {
-                load(&Cache::builder().build()?, url.as_ref(), new, |_| options)
-            }
-            stream if stream == STANDARD_INPUT => new.load_from(io::stdin().lock(), &options),
-            path => new.load(path, &options),
+        let outcome = match &self.cache {
+            Some(cache) => load(cache, self.source.as_ref(), new, |_| options),
+            None if self.source == STANDARD_INPUT => new.load_from(io::stdin().lock(), &options),
+            None => new.load(&self.source, &options),
         };
         let Loaded { set, notes, .. } =
             outcome.map_err(|cause| error(cause.kind(), advised(&cause.to_string())))?;
@@ -155,15 +193,17 @@ impl TableFile {
     }
 
     /// Also lets the engine read the bucket through the cache.
-    async fn shape_of_object(&self, state: &SessionState) -> Result<Shape, Failure> {
+    async fn shape_of_object(&self, cache: &Cache, state: &SessionState) -> Result<Shape, Failure> {
         let wrong = || invalid(format_args!("{:?} is no s3://BUCKET/KEY", self.source));
-        let (_, place) =
-            self.source.to_str().and_then(|url| url.split_once("://")).ok_or_else(wrong)?;
-        let (bucket, key) = place.split_once('/').unwrap_or((place, ""));
-        let root = format!("s3://{bucket}");
-        let store = Arc::new(Cache::builder().build()?.object_store(&root)?.frozen());
+        let (bucket, key) = self.bucket_and_key().ok_or_else(wrong)?;
+        let (root, environment) = (format!("s3://{bucket}"), state.runtime_env());
         let mut url = Url::parse(&root).map_err(|_| wrong())?;
-        state.runtime_env().register_object_store(&url, Arc::clone(&store) as _);
+        // A statement has one view of a bucket, which holds each object to the version that it has met first.
+        let store = match environment.object_store_registry.get_store(&url) {
+            Ok(store) => store,
+            Err(_) => Arc::new(cache.object_store(&root)?.frozen()),
+        };
+        environment.register_object_store(&url, Arc::clone(&store));
         let path = object_store::path::Path::parse(key).map_err(|_| wrong())?;
         url.path_segments_mut().map_err(|()| wrong())?.clear().extend(key.split_terminator('/'));
         let head = match key.is_empty() || key.ends_with('/') {
@@ -232,9 +272,9 @@ impl TableFile {
         state: &SessionState,
         runtime: &Runtime,
     ) -> Result<Opened, Failure> {
-        let shape = match is_url(self.source.as_ref()) {
-            true => finish(runtime, self.shape_of_object(state))?,
-            false => self.shape_of_path()?,
+        let shape = match &self.cache {
+            Some(cache) => finish(runtime, self.shape_of_object(cache, state))?,
+            None => self.shape_of_path()?,
         };
         match shape {
             Shape::Folder(url) => {

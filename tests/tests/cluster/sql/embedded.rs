@@ -204,6 +204,32 @@ fn files_are_tables_wherever_they_lie() {
 }
 
 #[test]
+fn files_with_one_path_in_several_places_are_kept_apart() {
+    require_sql!();
+    require!(has_duckdb(), "duckdb for python3");
+    let (local, server) = (Local::without_cluster(), Server::start());
+    // The keys in both buckets are the path on this host, and the files are equally long and old.
+    let here = local.0.path().canonicalize().unwrap().join("parts");
+    let key = here.strip_prefix("/").unwrap();
+    let folders = [here.clone(), server.path("").join(key), server.path("../other").join(key)];
+    let script = "import duckdb, os, sys\n\
+        for index, folder in enumerate(sys.argv[1:], 1):\n \
+        os.makedirs(folder)\n \
+        for path in [f'{folder}/{part}.parquet' for part in range(index)]:\n  \
+        duckdb.sql(f\"copy (select {index} n) to '{path}'\"); os.utime(path, (1e9, 1e9))";
+    Job::new(Path::new("python3")).args(["-c", script]).args(&folders).finish().quietly();
+    for (file, sums) in [("", "1,4,9"), ("0.parquet", "1,2,3")] {
+        let table =
+            |name: &str, place: &str| format!("--table={name}={place}{}/{file}", here.display());
+        let query = "select (select sum(n) from a where n = 1) a, (select sum(n) from b where n = 2) b, \
+            (select sum(n) from c where n = 3) c";
+        let job = server.admit(local.statement("--cache-dir cache", query));
+        let job = job.args([table("a", ""), table("b", "s3://bucket"), table("c", "s3://other")]);
+        assert_eq!(job.finish().quietly().stdout, format!("a,b,c\n{sums}\n"));
+    }
+}
+
+#[test]
 fn a_table_that_is_created_has_its_query_as_its_lineage() {
     require_sql!();
     let local = with_prices();

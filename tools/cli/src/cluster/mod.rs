@@ -6,6 +6,7 @@ pub mod node;
 use std::time::Duration;
 
 use clap::value_parser;
+use pagewell_cache::internal::flags;
 use pagewell_cluster::internal::{LocalSettings, stop};
 use pagewell_cluster::{Cluster, Health, Status, WorkerStatus};
 use pagewell_lineage::internal::{self as lineage, MOST_COPIES, MOST_SLOTS};
@@ -16,7 +17,7 @@ use serde_json::json;
 
 use crate::place::ClusterFlag;
 use crate::report::{self, Bar, count};
-use crate::{Result, cache, options};
+use crate::{Result, options};
 
 const SCHEDULINGS: [&str; 2] = ["fifo", "fair"];
 /// How often `verify` asks whether the repairs are done.
@@ -48,13 +49,13 @@ pub enum Command {
         #[arg(long, value_name = "POLICY", value_parser = SCHEDULINGS)]
         scheduling: Option<String>,
         /// The bound of each worker's cache of paths and buckets [default: as the last time, or 10% of the disk up to 32G]
-        #[arg(long, value_name = "SIZE", value_parser = cache::size)]
+        #[arg(long, value_name = "SIZE", value_parser = flags::size)]
         cache_size: Option<String>,
         /// The most bytes a second that all workers together fetch from those, or 0 for no bound [default: as the last time, or 0]
-        #[arg(long, value_name = "SIZE", value_parser = cache::bandwidth)]
+        #[arg(long, value_name = "SIZE", value_parser = flags::bandwidth)]
         source_bandwidth: Option<String>,
         /// The share of the time in which they do. Others have the rest [default: as the last time, or 100%]
-        #[arg(long, value_name = "SHARE", value_parser = cache::share)]
+        #[arg(long, value_name = "SHARE", value_parser = flags::share)]
         source_share: Option<String>,
     },
     /// Show the workers, and whether sets lack copies

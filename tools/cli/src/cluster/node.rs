@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::value_parser;
+use pagewell_cache::internal::flags;
 use pagewell_cache::internal::{DepotSettings, PlannerSettings};
 use pagewell_cluster::internal::{CompanionSettings, ManagerSettings, WorkerSettings};
 use pagewell_lineage::internal::{
@@ -15,7 +16,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, setsid};
 
 use super::SCHEDULINGS;
 use crate::place::ClusterFlag;
-use crate::{Result, cache, options, sql};
+use crate::{Result, options, sql};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -40,10 +41,10 @@ pub enum Command {
         #[arg(long, value_name = "POLICY", default_value = "fifo", value_parser = SCHEDULINGS)]
         scheduling: String,
         /// The most bytes a second that all workers together fetch from paths and buckets, such as 200M
-        #[arg(long, value_name = "SIZE", value_parser = cache::bandwidth)]
+        #[arg(long, value_name = "SIZE", value_parser = flags::bandwidth)]
         source_bandwidth: Option<String>,
         /// The share of the time in which they do, such as 30%. Others have the rest
-        #[arg(long, value_name = "SHARE", value_parser = cache::share)]
+        #[arg(long, value_name = "SHARE", value_parser = flags::share)]
         source_share: Option<String>,
         #[arg(long, hide = true)]
         announce: bool,
@@ -74,7 +75,7 @@ pub enum Command {
         #[arg(long, value_name = "DIR", requires = "allow_jobs")]
         cache_dir: Option<PathBuf>,
         /// The bound of that, such as 20G, or 10% of its disk [default: as the last time, or 10% up to 32G]
-        #[arg(long, value_name = "SIZE", requires = "allow_jobs", value_parser = cache::size)]
+        #[arg(long, value_name = "SIZE", requires = "allow_jobs", value_parser = flags::size)]
         cache_size: Option<String>,
         /// Any name. A task goes to the rack that has its blocks before any other [default: the same for all]
         #[arg(long, value_name = "NAME", requires = "allow_jobs")]
@@ -146,7 +147,7 @@ pub fn main(command: Command) -> Result<i32> {
             let coordinator =
                 CoordinatorSettings { shared: checkpoint_dir, copies: checkpoint_copies, sharing };
             let planner = PlannerSettings {
-                bound: cache::bound(source_bandwidth.as_deref(), source_share.as_deref())?,
+                bound: flags::bound(source_bandwidth.as_deref(), source_share.as_deref())?,
                 sharing,
             };
             match settings.run(|ledger| coordinator.attach(ledger, |wake| planner.attach(wake)))? {}

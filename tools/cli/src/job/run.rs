@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use clap::ArgGroup;
 use pagewell_cache::CachedJob;
+use pagewell_cache::internal::flags::CacheFlags;
 use pagewell_cache::internal::is_url;
 use pagewell_lineage::internal::{cluster_of, pass_on};
 use pagewell_lineage::{ErrorKind, Job, Jobs, RunError};
@@ -16,7 +17,7 @@ use pagewell_sets::Kind;
 use pagewell_sets::internal::missing;
 
 use crate::Result;
-use crate::cache::{CacheFlags, NOT_ON_CLUSTER};
+use crate::cache::NOT_ON_CLUSTER;
 use crate::place::NodeFlags;
 use crate::report::Bar;
 

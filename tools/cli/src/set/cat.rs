@@ -3,13 +3,13 @@
 use std::ffi::OsString;
 use std::io::{self, Write};
 
+use pagewell_cache::internal::flags::{self, CacheFlags};
 use pagewell_lineage::internal::output;
 use pagewell_sets::ErrorKind;
 use pagewell_sets::files::ExportOptions;
 
-use crate::cache::{self, CacheFlags};
 use crate::place::{NodeFlags, Place};
-use crate::report::Bar;
+use crate::report::{Bar, Counted};
 use crate::{Result, terminal};
 
 #[derive(clap::Args)]
@@ -26,10 +26,10 @@ pub struct Arguments {
     #[arg(long, value_name = "DESTINATION")]
     to: Option<OsString>,
     /// The most bytes a second that go there, such as 50M [env: PAGEWELL_SOURCE_BANDWIDTH]
-    #[arg(long, value_name = "SIZE", value_parser = cache::bandwidth, requires = "to")]
+    #[arg(long, value_name = "SIZE", value_parser = flags::bandwidth, requires = "to")]
     source_bandwidth: Option<String>,
     /// The share of the time in which they do, such as 30% [env: PAGEWELL_SOURCE_SHARE]
-    #[arg(long, value_name = "SHARE", value_parser = cache::share, requires = "to")]
+    #[arg(long, value_name = "SHARE", value_parser = flags::share, requires = "to")]
     source_share: Option<String>,
     #[command(flatten)]
     node: NodeFlags,
@@ -54,12 +54,12 @@ pub fn main(arguments: Arguments) -> Result<()> {
     };
     let result = match to {
         Some(destination) => {
-            let _bar = Bar::new("Writing");
+            let bar = Bar::new("Writing");
             CacheFlags::bounded(source_bandwidth, source_share)
                 .build(None)?
-                .write(destination, export)
+                .write(destination, |out| export(&mut Counted::new(out, bar.clone())))
         }
-        None => export(&mut terminal::output()?),
+        None => export(&mut Counted::output(terminal::output()?, None)),
     };
     result.map_err(|error| match error.kind() {
         ErrorKind::BrokenPipe => io::Error::from(io::ErrorKind::BrokenPipe).into(),

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
 use pagewell_cache::Cache;
+use pagewell_cache::internal::flags::CacheFlags;
 use pagewell_cache::internal::{is_remote, is_url, load};
 use pagewell_cluster::Cluster;
 use pagewell_observe::plain;
@@ -16,7 +17,6 @@ use pagewell_sets::{NewSet, Set};
 use super::copies::Spread;
 use super::show::{Facts, predecessor};
 use crate::Result;
-use crate::cache::CacheFlags;
 use crate::place::NodeFlags;
 use crate::report::Bar;
 
