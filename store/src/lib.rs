@@ -29,3 +29,8 @@ pub const CHUNK_BYTES: usize = PAGE_BYTES * CHUNK_PAGES;
 pub fn is_zero(page: &[u8]) -> bool {
     page.chunks_exact(64).all(|line| line.iter().fold(0, |all, byte| all | byte) == 0)
 }
+
+#[cfg(any(feature = "content", feature = "shelf"))]
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::ErrorKind::NotFound;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use super::buffer::{ALIGN, Buffer};
 use super::codec::Decoder;
@@ -14,7 +14,7 @@ use super::error::{Context, Error, Result};
 use super::folder::{Folder, bypass_cache};
 use super::index::Index;
 use super::pack::{self, Entry};
-use crate::CHUNK_BYTES;
+use crate::{CHUNK_BYTES, lock};
 
 /// One read takes in what lies between two blocks, up to this much.
 const MOST_GAP_BYTES: u64 = 32 << 10;
@@ -31,10 +31,6 @@ thread_local!(static SCRATCH: Cell<Scratch> = Cell::default());
 pub struct Blocks {
     pub folder: Arc<Folder>,
     index: Mutex<Arc<Index>>,
-}
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// How many of the first of `entries`, which are in the order of their places, one read can bring.

@@ -4,8 +4,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, mpsc};
 use std::thread;
 
-use super::blocks::lock;
 use super::error::{Error, ErrorKind, Result};
+use crate::lock;
 use crate::workers::processors;
 
 /// Each processor has two, so that one computes while the other waits for the disk.

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use super::Store;
-use super::blocks::{Blocks, lock};
+use super::blocks::Blocks;
 use super::digest::{DIGEST_BYTES, Digest};
 use super::error::Result;
 use super::size::{BlockSize, FANOUT};
-use crate::CHUNK_BYTES;
+use crate::{CHUNK_BYTES, lock};
 
 /// The longest contents.
 pub const MOST_BYTES: u64 = 1 << 50;

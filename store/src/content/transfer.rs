@@ -2,13 +2,13 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::blocks::lock;
 use super::codec::Decoder;
 use super::digest::{DIGEST_BYTES, Digest};
 use super::error::Result;
 use super::recipe::{Reader, Recipe, span};
 use super::size::NODE_BYTES;
 use super::writer::Transaction;
+use crate::lock;
 
 /// The most blocks that are asked for at once. It bounds the memory of a transfer too.
 pub const MOST_WANTED_BLOCKS: usize = 1 << 14;

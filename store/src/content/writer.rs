@@ -9,7 +9,6 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Store;
-use super::blocks::lock;
 use super::buffer::Buffer;
 use super::codec::Encoder;
 use super::digest::{DIGEST_BYTES, Digest};
@@ -22,8 +21,8 @@ use super::parallel::{in_order, threads};
 use super::recipe::{MOST_BYTES, Reader, Recipe, span};
 use super::record::Kind;
 use super::size::FANOUT;
-use crate::CHUNK_BYTES;
 use crate::spill::usable_bytes;
+use crate::{CHUNK_BYTES, lock};
 
 /// A commit that stores more than this stops this far from where the pager takes a disk to be full. The memory
 /// that it reads may have to be paged to the same disk.

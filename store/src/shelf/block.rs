@@ -12,8 +12,7 @@ use memmap2::{Advice, MmapMut};
 use rustix::fs::OFlags;
 use twox_hash::XxHash3_64;
 
-use super::lock;
-use crate::CHUNK_BYTES;
+use crate::{CHUNK_BYTES, lock};
 
 /// Only the last block of a file has less.
 pub const BLOCK_BYTES: usize = 4 << 20;

@@ -12,7 +12,8 @@ use std::sync::Arc;
 
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use super::{BlockId, HOLDS, Shelf, is_at, list, lock};
+use super::{BlockId, HOLDS, Shelf, is_at, list};
+use crate::lock;
 
 /// A file is written anew once it has so many lines, and twice as many as it needs.
 const LEAST_STALE_LINES: usize = 4096;

@@ -14,7 +14,7 @@ use std::io::{self, ErrorKind::NotFound};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use block::Spares;
@@ -42,10 +42,6 @@ pub struct Shelf {
     spares: Arc<Spares>,
     /// Until when it is no use to look for room again.
     futile_until: Mutex<Option<Instant>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Gives up with an error, since the holder may be a process that is stopped.

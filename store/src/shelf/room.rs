@@ -15,7 +15,8 @@ use rustix::fs::{FallocateFlags, fallocate, statvfs};
 use rustix::io::Errno;
 
 use super::claim::DRAFT;
-use super::{BLOCKS, BlockId, Shelf, Use, is_at, list, lock, lock_while};
+use super::{BLOCKS, BlockId, Shelf, Use, is_at, list, lock_while};
+use crate::lock;
 
 const USAGE: &str = "usage";
 const USAGE_BYTES: usize = 96;

@@ -2,6 +2,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::*;
+use crate::lock;
 
 const BYTES: usize = 200_000;
 
