@@ -26,6 +26,8 @@ struct Inode {
 pub struct Inodes {
     inodes: HashMap<u64, Inode>,
     numbers: HashMap<Id, u64>,
+    /// The operations that wait, wherever they do.
+    parked: u32,
 }
 
 /// Counts as an operation that waits in some folders.
@@ -33,7 +35,7 @@ pub struct Parked(Kernel, [Option<INodeNo>; 2]);
 
 impl Default for Inodes {
     fn default() -> Self {
-        let mut inodes = Self { inodes: HashMap::new(), numbers: HashMap::new() };
+        let mut inodes = Self { inodes: HashMap::new(), numbers: HashMap::new(), parked: 0 };
         inodes.give(&Pointer { id: Id::ROOT, golden: Vec::new() });
         inodes
     }
@@ -112,6 +114,10 @@ impl Inodes {
     pub fn is_parked(&self, number: u64) -> bool {
         self.inodes.get(&number).is_some_and(|inode| inode.parked > 0)
     }
+
+    pub fn is_any_parked(&self) -> bool {
+        self.parked > 0
+    }
 }
 
 impl Parked {
@@ -126,9 +132,10 @@ impl Parked {
     }
 
     fn count(&self, change: i32) {
+        let mut all = lock(&self.0.inodes);
+        all.parked = all.parked.saturating_add_signed(change);
         for folder in self.1.into_iter().flatten() {
-            let inodes = &mut lock(&self.0.inodes).inodes;
-            inodes
+            all.inodes
                 .entry(folder.0)
                 .and_modify(|inode| inode.parked = inode.parked.saturating_add_signed(change));
         }

@@ -19,8 +19,10 @@ use crate::host::spawn;
 use crate::protocol::{Id, Stale};
 
 const PAUSE: Duration = Duration::from_millis(2);
-/// What waits for earlier notices does so no longer. Two peers could else wait for each other.
-const MOST_HOLDING: Duration = Duration::from_millis(250);
+/// What waits for earlier notices does so no longer while an operation waits too. Two peers could else wait for each other.
+const BRIEF_HOLDING: Duration = Duration::from_millis(250);
+/// Otherwise the kernel is only slow, and giving up would let a strong write return too early.
+const MOST_HOLDING: Duration = Duration::from_secs(3);
 
 /// The number of a notice, its object and that one's inode, and what is left to do.
 type Chore = (u64, Id, u64, Stale);
@@ -82,9 +84,10 @@ impl Kernel {
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
+            let is_blocked = !held.is_empty() && lock(&self.inodes).is_any_parked();
+            let patience = if is_blocked { BRIEF_HOLDING } else { MOST_HOLDING };
             let is_due = |(number, since, _): &mut (u64, Instant, Notice)| {
-                since.elapsed() > MOST_HOLDING
-                    || lock(open).first().is_none_or(|first| first > number)
+                since.elapsed() > patience || lock(open).first().is_none_or(|first| first > number)
             };
             while let Some((_, _, notice)) = held.pop_front_if(is_due) {
                 match notice {
