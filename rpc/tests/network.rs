@@ -218,7 +218,7 @@ fn a_stream_that_is_cut_does_not_look_finished() {
 
 #[test]
 fn a_slow_server_is_waited_for_and_a_silent_one_is_not() {
-    let (site, silence) = (Site::new(), Duration::from_secs(1));
+    let (site, silence) = (Site::new(), Duration::from_secs(2));
     let front = TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, frozen) = (front.local_addr().unwrap().to_string(), Cancellation::default());
     let (behind, is_frozen) = (site.stranger(), frozen.clone());

@@ -93,9 +93,12 @@ fn hear<const N: usize>(wire: &Wire, deadline: Instant) -> Result<(Hello, [u8; N
     wire.cipher
         .as_ref()
         .map_or(Ok(()), |cipher| cipher.open(&[], |bytes| Ok(heard.write_all(bytes)?)))?;
-    while heard.len() < size_of::<Hello>() + N {
+    let wanted = size_of::<Hello>() + N;
+    while heard.len() < wanted {
         wire.receive(&mut [0; 1024], |bytes| Ok(heard.write_all(bytes)?))?;
-        (Instant::now() < deadline).then_some(()).ok_or(Error::Silent)?;
+        if heard.len() < wanted && Instant::now() >= deadline {
+            return Err(Error::Silent);
+        }
     }
     let (first, rest) = heard.split_at(size_of::<Hello>());
     hello.as_flattened_mut().copy_from_slice(first);
