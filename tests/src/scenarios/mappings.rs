@@ -171,6 +171,8 @@ fn hint() {
         address == WANTED
     };
     assert!((0..1000).any(|_| is_taken(map(WANTED, 8 << 30, PROT_NONE, libc::MAP_NORESERVE))));
+    // It would else end before its memory is first measured.
+    std::io::stdin().lines().for_each(drop);
 }
 
 /// As tcmalloc does. What the break gives up comes back as zeros.

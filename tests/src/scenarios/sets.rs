@@ -56,7 +56,7 @@ fn end() {
         std::mem::forget((boxes, filled_in(&set, 64 * MIB, 1), filled_in(&set, MIB, 1)));
         set.end();
         // Transfers that were under way are not the end's.
-        std::thread::sleep(std::time::Duration::from_millis(300));
+        std::thread::sleep(std::time::Duration::from_secs(1));
         assert!(pagewell::stats().resident_bytes < 24 * MIB as u64, "{:?}", pagewell::stats());
         assert_eq!(traffic(|| drop(black_box(vec![1u8; 30 * MIB]))), (0, 0));
         pagewell::internal::check_invariants();

@@ -81,7 +81,8 @@ fn kill(pid: u32) {
 
 fn wipe(worker: &WorkerStatus) {
     kill(worker.pid);
-    fs::remove_dir_all(&worker.data_dir).unwrap();
+    // What it has started may still be making files there.
+    until("its folder is gone", || fs::remove_dir_all(&worker.data_dir).is_ok());
 }
 
 impl Local {

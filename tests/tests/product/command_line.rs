@@ -9,7 +9,8 @@ use pagewell_tests::memory::state_of;
 
 use crate::BACKEND;
 use crate::product::harness::{
-    Job, LINKED, MIB, NOBODY, PLAIN, bench, folder, is_soft, linked, pagewell, program, run,
+    Job, LINKED, MIB, NOBODY, PLAIN, bench, folder, is_soft, linked, pagewell, program,
+    public_folder, run,
 };
 
 /// With `--stats` the command runs as a child, and that must not show.
@@ -173,9 +174,7 @@ fn a_preload_of_the_users_stays_in_force() {
 fn the_cached_library_is_mended_and_another_users_is_not_used() {
     require!(root);
     const USER: u32 = 61_234;
-    let (home, squatted) = (folder(), format!("/var/tmp/pagewell-{USER}"));
-    fs::set_permissions(home.path(), Permissions::from_mode(0o755)).unwrap();
-    fs::copy(program(), home.path().join("pagewell")).unwrap();
+    let (home, squatted) = (public_folder(), format!("/var/tmp/pagewell-{USER}"));
     let library = || {
         let mut job = Job::new(Path::new("sh"))
             .args(["-c", "exec $0 doctor --json"])

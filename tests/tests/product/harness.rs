@@ -271,8 +271,7 @@ impl Running {
 
     /// Closes the input, and waits for the whole process group.
     pub fn finish(mut self) -> Ended {
-        drop(self.child.stdin.take());
-        let mut tree_bytes = Vec::new();
+        let (mut input, mut tree_bytes) = (self.child.stdin.take(), Vec::new());
         let (process, mut status, mut peak_bytes) = (self.child.id() as i32, 0, 0);
         self.wait_until(|| {
             peak_bytes = running_in(process)
@@ -281,6 +280,8 @@ impl Running {
             if self.job.watches_tree || is_soft() {
                 tree_bytes.push(held_by(process));
             }
+            // Only now, so that a quick process can wait to be measured.
+            drop(input.take());
             unsafe { libc::waitpid(process, &mut status, libc::WNOHANG) == process }
         });
         self.wait_until(|| running_in(process).count() == 0);

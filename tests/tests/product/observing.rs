@@ -68,13 +68,12 @@ fn top_keeps_text_as_text_and_leaves_the_terminal_as_it_was() {
             ]
             .concat(),
         );
-        running.wait_until(|| terminal.screen().contains("q quits"));
-        let screen = terminal.screen();
-        assert!(
-            screen.contains(r"</script>\u{1b}[2J\u{1b}]0;run\u{7}")
-                && screen.contains("large block"),
-            "{screen}"
-        );
+        running.wait_until(|| {
+            let screen = terminal.screen();
+            ["q quits", r"</script>\u{1b}[2J\u{1b}]0;run\u{7}", "large block"]
+                .iter()
+                .all(|words| screen.contains(words))
+        });
         match ending {
             "signal" => assert_eq!(
                 unsafe {

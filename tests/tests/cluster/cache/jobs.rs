@@ -95,20 +95,22 @@ fn each_block_comes_once_and_tasks_go_where_it_is() {
 fn a_job_keeps_the_version_that_it_began_with_or_fails() {
     let (server, local) = (Server::start(), Local::with("--workers 2 --job-slots 1"));
     let change_under = |seed| {
-        let running = copy_logs(&local, &server, "", &gate(&format!("go{seed}"))).start();
-        until("a task runs", || !local.peek_runs().is_empty());
+        // A task of the job before may still start, so each job has a mark of its own.
+        let script = format!(": >$OUT/began{seed}; {}", gate(&format!("go{seed}")));
+        let running = copy_logs(&local, &server, "", &script).start();
+        until("a task runs", || local.path(&format!("began{seed}")).exists());
         let new = put_logs(&server, seed, 24);
         local.run("cache clear");
         local.touch(&format!("go{seed}"));
-        (running.finish(), new, local.runs())
+        (running.finish(), new)
     };
     put_logs(&server, 0, 24);
-    let (ended, logs, _) = change_under(100);
+    let (ended, logs) = change_under(100);
     ended.said(1, "has changed");
     local.run("set cat all").said(1, "there is no set");
 
     server.admit(local.job(&format!("cache warm {LOGS}"))).finish().said(0, "is in the cache");
-    let (ended, new, _) = change_under(200);
+    let (ended, new) = change_under(200);
     ended.quietly();
     assert!(local.read("all") == logs);
     copy_logs(&local, &server, "", ":").finish().quietly();

@@ -169,15 +169,11 @@ fn arguments_stay_as_they_are_and_secrets_stay_with_the_caller() {
                 .all(|line| variables.contains(line)),
             "{variables}"
         );
-        assert_eq!(
-            Job::new(Path::new("grep"))
-                .args(["-r", "hunter2"])
-                .args([local.0.path()])
-                .finish()
-                .status
-                .code(),
-            Some(1)
-        );
+        let search = Job::new(Path::new("grep")).args(["-rl", "hunter2"]).env("LC_ALL", "C");
+        let search = search.args([local.0.path()]).finish();
+        // A checkpoint may rename its draft meanwhile.
+        let has_read_all = search.stderr.lines().all(|line| line.contains("No such file"));
+        assert!(search.stdout.is_empty() && has_read_all, "{search:?}");
 
         for format in ["", "--json", "--dot"] {
             let text = local.run(&format!("job list {place} {format}")).quietly().stdout;
