@@ -37,7 +37,7 @@ struct Watched<'a> {
 }
 
 /// Why a part could not be used.
-pub enum Hitch {
+pub(super) enum Hitch {
     /// It may be elsewhere.
     Source(Error),
     Taker(Error),
