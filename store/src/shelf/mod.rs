@@ -1,6 +1,6 @@
 //! Blocks that can be had again from elsewhere: a file for each, in a folder of bounded size that processes share.
 //!
-//! Nothing is synced, and all that is read is verified. `docs/format.md` has the files and the locks.
+//! Nothing is synced, and all that is read is verified. `docs/format-services.md` has the files and the locks.
 
 mod block;
 mod claim;

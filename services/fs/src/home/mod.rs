@@ -1,4 +1,4 @@
-//! A peer's folder. `docs/format.md` has the bytes, and what a crash leaves.
+//! A peer's folder. `docs/format-services.md` has the bytes, and what a crash leaves.
 
 mod records;
 

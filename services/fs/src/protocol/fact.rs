@@ -1,4 +1,4 @@
-//! What there is to know of a file or a folder. These types are stored: see `docs/format.md`.
+//! What there is to know of a file or a folder. These types are stored: see `docs/format-services.md`.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! The ids of peers and of objects. They are stored: see `docs/format.md`.
+//! The ids of peers and of objects. They are stored: see `docs/format-services.md`.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,6 +1,6 @@
 //! All that peers agree on, and how. It does no I/O, and time is an argument, so a simulation runs it as it is.
 //!
-//! `docs/design.md` says why it is built this way.
+//! `docs/design-services.md` says why it is built this way.
 
 mod clock;
 mod fact;

@@ -1,6 +1,6 @@
 //! A partition of an output: in a pool, and as the stream that crosses the network and is checkpointed.
 //!
-//! `docs/format.md` has the stream's bytes.
+//! `docs/format-services.md` has the stream's bytes.
 
 pub mod digest;
 mod flow;

@@ -1,4 +1,4 @@
-//! The lineage of a job, as it is stored. `docs/format.md` has the rules for changing it.
+//! The lineage of a job, as it is stored. `docs/format-services.md` has the rules for changing it.
 
 mod check;
 pub mod placeholders;

@@ -1,4 +1,4 @@
-//! The file that says what a write-through set is. `docs/format.md` has its bytes.
+//! The file that says what a write-through set is. `docs/format-services.md` has its bytes.
 
 use std::fs::File;
 use std::io::{self, Read};

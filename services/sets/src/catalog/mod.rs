@@ -1,7 +1,7 @@
 //! The write-through sets of a folder: a manifest for each name, which a rename replaces.
 //!
 //! Any number of nodes use one folder at once, so that one command can be piped into another.
-//! A set's files are removed only on the word of a manifest in `pending`. `docs/format.md` has the
+//! A set's files are removed only on the word of a manifest in `pending`. `docs/format-services.md` has the
 //! steps, and what a crash leaves after each.
 
 mod manifest;
