@@ -8,8 +8,9 @@ use crate::builder::{parse_bandwidth, parse_share, parse_size};
 use crate::plan::Bound;
 use crate::{Cache, CacheBuilder, Result};
 
+/// The flags, as they were given.
 #[derive(Clone, clap::Args)]
-#[command(next_help_heading = "The cache on this host")]
+#[command(next_help_heading = "The cache on this host", about = None)]
 pub struct CacheFlags {
     /// Its folder, which processes can share [env: PAGEWELL_CACHE_DIR] [default: ~/.cache/pagewell]
     #[arg(long, value_name = "DIR")]
@@ -30,14 +31,17 @@ pub fn size(text: &str) -> Result<String> {
     parse_size(text, "/".as_ref()).map(|_| text.to_owned())
 }
 
+/// As [`size`].
 pub fn bandwidth(text: &str) -> Result<String> {
     parse_bandwidth(text).map(|_| text.to_owned())
 }
 
+/// As [`size`].
 pub fn share(text: &str) -> Result<String> {
     parse_share(text).map(|_| text.to_owned())
 }
 
+/// What the two flags of a source say together.
 pub fn bound(bandwidth: Option<&str>, share: Option<&str>) -> Result<Bound> {
     Ok(Bound {
         bandwidth: bandwidth.map_or(Ok(None), parse_bandwidth)?,
@@ -66,6 +70,7 @@ impl CacheFlags {
             .is_some_and(|size| matches!(parse_size(size, "/".as_ref()), Ok(0)))
     }
 
+    /// The environment has a say in what the flags leave open.
     pub fn build(self, cluster: Option<Cluster>) -> Result<Cache> {
         let mut builder = self.cache_dir.into_iter().fold(Cache::builder(), CacheBuilder::dir);
         builder = self.cache_size.as_deref().into_iter().fold(builder, CacheBuilder::size);

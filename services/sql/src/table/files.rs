@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
@@ -168,7 +168,7 @@ impl TableFile {
         }
         let outcome = match &self.cache {
             Some(cache) => load(cache, self.source.as_ref(), new, |_| options),
-            None if self.source == STANDARD_INPUT => new.load_from(io::stdin().lock(), &options),
+            None if self.source == *STANDARD_INPUT => new.load_from(io::stdin().lock(), &options),
             None => new.load(&self.source, &options),
         };
         let Loaded { set, notes, .. } =

@@ -174,7 +174,7 @@ fn cache_for(file: &Path, flags: CacheFlags, cluster: Option<&Cluster>) -> Resul
             && file.is_file()
             && !flags.is_off()
             && (is_asked || is_remote(file));
-    is_cached.then(|| flags.build(cluster)).transpose()
+    Ok(is_cached.then(|| flags.build(cluster)).transpose()?)
 }
 
 fn read(
