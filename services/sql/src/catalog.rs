@@ -12,6 +12,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
+use pagewell_cache::internal::flags::CacheFlags;
 use pagewell_cluster::Cluster;
 use pagewell_cluster::internal::invalid;
 use pagewell_lineage::Task;
@@ -43,6 +44,7 @@ pub struct Catalog {
     pub node: Node,
     pub place: Place,
     pub files: Vec<TableFile>,
+    pub cache: CacheFlags,
     /// The statements that have made them.
     pub views: BTreeMap<String, Part>,
 }

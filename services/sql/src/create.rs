@@ -11,7 +11,6 @@ use std::thread;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::logical_expr::CreateMemoryTable;
-use pagewell_cache::Cache;
 use pagewell_cluster::Cluster;
 use pagewell_cluster::internal::invalid;
 use pagewell_lineage::internal::stand_in;
@@ -107,7 +106,7 @@ impl Creation<'_> {
         let outcome = match self.used.files.is_empty() {
             true => jobs.run_with(&job, listener),
             false => {
-                let job = Cache::builder().cluster(cluster.clone()).build()?.job(job);
+                let job = self.catalog.cache.clone().build(Some(cluster.clone()))?.job(job);
                 let sources = self.used.files.values().map(|file| file.source.to_string_lossy());
                 sources.fold(job, |job, source| job.source(&source)).run_with(&jobs, listener)
             }

@@ -105,7 +105,13 @@ impl Session {
             if let Place::Cluster(cluster) = &place { Some(cluster.clone()) } else { None };
         Ok(Self {
             home: home_of(&builder).map(std::path::absolute).transpose()?,
-            catalog: Catalog { node: builder.start()?, place, files, views: BTreeMap::new() },
+            catalog: Catalog {
+                node: builder.start()?,
+                place,
+                files,
+                cache: arguments.cache.clone(),
+                views: BTreeMap::new(),
+            },
             site: Arc::new(Site::new(cluster, None, memory.node_bytes())),
             memory,
             settings: Vec::new(),

@@ -190,7 +190,9 @@ fn a_created_table_is_a_durable_job() {
     require_sql!();
     let local = with_pairs(2);
     fs::write(local.path("f.csv"), "v,word\n3,three\n").unwrap();
-    local.sql("--table f=f.csv", "create view w as select * from f; create table c as select a.v, word from a join w using (v)");
+    let script = "create view w as select * from f; create table c as select a.v, word from a join w using (v)";
+    let creation = local.statement("--table f=f.csv --cache-size 1G", script);
+    creation.env("PAGEWELL_CACHE_SIZE", "overridden by the flag").finish().quietly();
     assert!(local.run("job lineage c").quietly().stdout.contains("create table c as"));
     local.run("cluster stop").quietly();
     local.run("cluster start").said(0, "is ready");
