@@ -318,6 +318,8 @@ fn the_man_pages_have_values_examples_and_the_version() {
     let footer = format!(" 1 \"\" \"{}\"", pagewell("--version").finish().quietly().stdout.trim());
     for entry in fs::read_dir(folder.path()).unwrap() {
         let page = read(&entry.unwrap().path());
+        let name = page.lines().skip_while(|line| *line != ".SH NAME").nth(1).unwrap();
+        assert!(name.split_once(" - ").is_some_and(|(_, about)| !about.is_empty()), "{page}");
         assert!(
             page.contains(&footer) && !page.contains("EXTRA") && !page.contains("[OPTIONS]"),
             "{page}"

@@ -69,7 +69,9 @@ pub fn described(command: clap::Command) -> clap::Command {
         let query = rest.trailing_var_arg(false).action(ArgAction::Set).num_args(1);
         query.value_name("QUERY").help("One statement, or several with semicolons between them")
     });
-    Flags::augment_args(command)
+    // Flags that are flattened in take the description away.
+    let about = command.get_about().cloned().unwrap_or_default();
+    Flags::augment_args(command).about(about)
 }
 
 /// The one beside this program, or else the first in `PATH`.
