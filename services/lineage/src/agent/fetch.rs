@@ -52,6 +52,7 @@ impl Read for Watched<'_> {
     }
 }
 
+#[doc(hidden)]
 impl From<Hitch> for Error {
     fn from((Hitch::Source(error) | Hitch::Taker(error)): Hitch) -> Self {
         error
