@@ -37,6 +37,18 @@ fn variable(name: &str) -> Option<std::ffi::OsString> {
     std::env::var_os(name).filter(|value| !value.is_empty())
 }
 
+/// What was given, or else what the variable `name` says.
+fn setting<T>(
+    given: Option<String>,
+    name: &str,
+    parse: impl Fn(&str) -> Result<T>,
+) -> Result<Option<T>> {
+    let of_variable = |text: std::ffi::OsString| {
+        parse(&text.to_string_lossy()).map_err(|cause| invalid(format_args!("{name}: {cause}")))
+    };
+    given.map(|text| parse(&text)).or_else(|| variable(name).map(of_variable)).transpose()
+}
+
 fn size(text: &str, what: &str) -> Result<Size> {
     text.parse().map_err(|cause| invalid(format_args!("{text:?} is no {what}: {cause}")))
 }
@@ -107,9 +119,6 @@ impl CacheBuilder {
 
     /// Checks the settings. The folder is made when it is first needed.
     pub fn build(self) -> Result<Cache> {
-        let text = |given: Option<String>, name| {
-            given.or_else(|| Some(variable(name)?.to_string_lossy().into_owned()))
-        };
         let dir = self.dir.or_else(|| variable(DIR).map(PathBuf::from)).or_else(usual_dir);
         let dir = dir
             .ok_or_else(|| invalid(format_args!("there is no folder for the cache: set {DIR}")))?;
@@ -117,11 +126,10 @@ impl CacheBuilder {
         if dir.metadata().is_ok_and(|status| !status.is_dir()) {
             return Err(invalid(format_args!("{dir:?} is no folder, so it cannot hold the cache")));
         }
-        let capacity = text(self.size, SIZE).map(|size| parse_size(&size, &dir)).transpose()?;
+        let capacity = setting(self.size, SIZE, |size| parse_size(size, &dir))?;
         let bound = Bound {
-            bandwidth: text(self.bandwidth, BANDWIDTH)
-                .map_or(Ok(None), |rate| parse_bandwidth(&rate))?,
-            share: text(self.share, SHARE).map_or(Ok(None), |share| parse_share(&share))?,
+            bandwidth: setting(self.bandwidth, BANDWIDTH, parse_bandwidth)?.flatten(),
+            share: setting(self.share, SHARE, parse_share)?.flatten(),
         };
         let (disk, s3) =
             (Disk::new(&dir, capacity, LANES + 1), self.s3.unwrap_or_else(S3::from_environment));

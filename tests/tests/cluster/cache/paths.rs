@@ -166,6 +166,9 @@ fn a_folder_is_its_files_in_order_and_what_has_no_version_is_refused() {
             "{ended:?}"
         );
     }
+    for name in ["PAGEWELL_CACHE_SIZE", "PAGEWELL_SOURCE_BANDWIDTH", "PAGEWELL_SOURCE_SHARE"] {
+        command(&folder, "cache cat tree/b").env(name, "bad").finish().said(1, name);
+    }
 }
 
 #[test]
