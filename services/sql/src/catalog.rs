@@ -191,8 +191,9 @@ impl Binder<'_> {
         }
         let own = spelled(name, catalog.files.iter().map(|file| &file.name));
         if let Some(file) = catalog.files.iter().find(|file| Some(&file.name) == own) {
-            self.used.files.insert(file.name.clone(), file.clone());
+            let mut file = file.clone();
             let (table, stored) = file.open(&catalog.node, self.state, self.runtime)?;
+            self.used.files.insert(file.name.clone(), file);
             self.used.spellings.note_table(&stored);
             return Ok(Some(table));
         }

@@ -22,6 +22,7 @@ use crate::catalog::{Catalog, Place, Used};
 use crate::error::{Failure, say};
 use crate::plan::Settings;
 use crate::query::{Engine, Rows};
+use crate::table::TableFile;
 use crate::threads::{TICK, check_interrupt};
 
 /// The kernel takes no longer argument.
@@ -91,6 +92,7 @@ impl Creation<'_> {
     }
 
     fn on_cluster(&self, cluster: &Cluster) -> Result<(), Failure> {
+        self.used.files.values().try_for_each(TableFile::check_for_workers)?;
         let workers = cluster.status()?.workers.into_iter().filter(|worker| worker.is_alive);
         let budget = workers
             .map(|worker| worker.budget_bytes)

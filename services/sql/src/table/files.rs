@@ -156,6 +156,22 @@ impl TableFile {
         RuntimeEnvBuilder::from_runtime_env(&environment).with_cache_manager(nothing).build_arc()
     }
 
+    /// Refuses a source that would mean something else to another process, or nothing.
+    pub fn check_for_workers(&self) -> Result<(), Failure> {
+        let path = &self.source;
+        let is_own = [STANDARD_INPUT, "/dev/stdin", "/dev/fd", "/proc"]
+            .iter()
+            .any(|own| path.starts_with(own));
+        let is_stored = self.cache.is_some() || !is_own && (path.is_file() || path.is_dir());
+        if !is_stored || path.to_str().is_none() {
+            return Err(invalid(format_args!(
+                "workers cannot read {path:?}, which is a stream or has no UTF-8 name: `pagewell set load` it first"
+            ))
+            .into());
+        }
+        Ok(())
+    }
+
     fn bucket_and_key(&self) -> Option<(&str, &str)> {
         let (_, place) = self.cache.as_ref().and(self.source.to_str())?.split_once("://")?;
         Some(place.split_once('/').unwrap_or((place, "")))
@@ -221,13 +237,19 @@ impl TableFile {
         })
     }
 
-    /// Nothing if the engine's decoder would change a value: it wraps Spark's timestamps, and drops an interval's months.
+    /// Nothing if there is no file, or if the engine's decoder would change a value: it wraps Spark's timestamps, and drops an interval's months.
     async fn listed(
         url: Url,
         ending: &str,
         state: &SessionState,
     ) -> Result<Option<ListingTable>, DataFusionError> {
         let url = ListingTableUrl::try_new(url, None)?;
+        let store = state.runtime_env().object_store(&url)?;
+        if url.is_collection()
+            && url.list_all_files(state, &*store, ending).await?.try_next().await?.is_none()
+        {
+            return Ok(None);
+        }
         let options = |unit: Option<&str>| {
             let mut settings = state.default_table_options().parquet;
             settings.global.coerce_int96 = unit.map(str::to_owned);
@@ -266,8 +288,9 @@ impl TableFile {
         Ok((Arc::new(ViewTable::new(plan, None)), stored))
     }
 
+    /// A folder's URL gets the slash by which a job tells it from an object's.
     pub fn open(
-        &self,
+        &mut self,
         node: &Node,
         state: &SessionState,
         runtime: &Runtime,
@@ -279,7 +302,12 @@ impl TableFile {
         match shape {
             Shape::Folder(url) => {
                 return match finish(runtime, Self::listed(url, ".parquet", state))? {
-                    Some(table) => Self::with_folded_names(table),
+                    Some(table) => {
+                        if self.cache.is_some() {
+                            self.source.push("");
+                        }
+                        Self::with_folded_names(table)
+                    }
                     None => Err(invalid(format_args!(
                         "{:?} is no file, and no folder of .parquet files without intervals and INT96 timestamps",
                         self.source

@@ -73,8 +73,14 @@ impl Server {
             s3s::service::S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
         builder.set_auth(s3s::auth::SimpleAuth::from_single(ID, SECRET));
         let (service, own) = (builder.build(), Arc::clone(&script));
+        let bucket = root.path().join("bucket");
         let answer = service_fn(move |request: Request<Incoming>| {
             let (fault, service) = (own.lock().unwrap().take(&request), service.clone());
+            // S3 has no object for a prefix, where `s3s-fs` finds a folder and fails.
+            let key = request.uri().path().strip_prefix("/bucket/").filter(|key| !key.is_empty());
+            let is_prefix =
+                request.method().is_safe() && key.is_some_and(|key| bucket.join(key).is_dir());
+            let fault = fault.or(is_prefix.then_some(Fault::Status(404, "NoSuchKey")));
             async move {
                 match fault {
                     None => Service::call(&service, request).await,

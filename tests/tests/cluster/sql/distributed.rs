@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use super::*;
+use crate::cluster::cache::server::Server;
 use crate::cluster::network::{Host, two_hosts};
 use crate::product::harness::program;
 
@@ -201,6 +202,37 @@ fn a_created_table_is_a_durable_job() {
         .statement("", "create table d as select cast(word as int) from c")
         .finish()
         .said(1, "three");
+}
+
+#[test]
+fn workers_create_a_table_of_what_the_client_has_read_or_not_at_all() {
+    require_sql!();
+    require!(has_duckdb(), "duckdb for python3");
+    let (server, local) = (Server::start(), Local::start(2));
+    fs::write(local.path("-"), "n\n1\n").unwrap();
+    let creation = "create table c as select sum(n) n from f";
+    for stream in ["-", "/dev/stdin"] {
+        let mut running = local.statement(&format!("--table f={stream}"), creation).start();
+        running.child.stdin.take().unwrap().write_all(b"n\n2\n").unwrap();
+        running.finish().said(1, "workers cannot read");
+    }
+    local.sql("--table f=./-", creation);
+    assert_eq!(local.sql("", "select * from c"), "n\n1\n");
+    let file = local.path("c.parquet");
+    let script = "import duckdb, sys; duckdb.sql(f\"copy (select 1 n) to '{sys.argv[1]}'\")";
+    Job::new(Path::new("python3")).args(["-c", script]).args([&file]).finish().quietly();
+    server.put("all/c.parquet", fs::read(file).unwrap());
+    let create = |key: &str| {
+        let flags = format!("--cache-dir cache --table f=s3://bucket/{key}");
+        server
+            .admit(local.statement(&flags, "create or replace table d as select * from f"))
+            .finish()
+    };
+    for folder in ["all/", "all"] {
+        create(folder).quietly();
+        assert_eq!(local.sql("", "select * from d"), "n\n1\n");
+    }
+    create("absent").said(1, "is no file, and no folder");
 }
 
 #[test]
