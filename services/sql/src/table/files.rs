@@ -73,14 +73,11 @@ fn has_leaf(schema: &Schema, test: fn(&DataType) -> bool) -> bool {
 }
 
 /// Those that folders such as `year=2026` stand for, unless the files have them too. One of whole numbers has that type.
-async fn folder_columns(
+fn folder_columns(
     url: &ListingTableUrl,
-    ending: &str,
+    files: &[ObjectMeta],
     schema: &Schema,
-    state: &SessionState,
 ) -> Result<Vec<(String, DataType)>, DataFusionError> {
-    let store = state.runtime_env().object_store(url)?;
-    let files: Vec<_> = url.list_all_files(state, &*store, ending).await?.try_collect().await?;
     let pairs = |file: &ObjectMeta| {
         let parts = file.location.prefix_match(url.prefix()).into_iter().flatten();
         let pair = |part: &str| {
@@ -244,11 +241,13 @@ impl TableFile {
         state: &SessionState,
     ) -> Result<Option<ListingTable>, DataFusionError> {
         let url = ListingTableUrl::try_new(url, None)?;
-        let store = state.runtime_env().object_store(&url)?;
-        if url.is_collection()
-            && url.list_all_files(state, &*store, ending).await?.try_next().await?.is_none()
-        {
-            return Ok(None);
+        let mut files = Vec::new();
+        if url.is_collection() {
+            let store = state.runtime_env().object_store(&url)?;
+            files = url.list_all_files(state, &*store, ending).await?.try_collect().await?;
+            if files.is_empty() {
+                return Ok(None);
+            }
         }
         let options = |unit: Option<&str>| {
             let mut settings = state.default_table_options().parquet;
@@ -264,11 +263,7 @@ impl TableFile {
         {
             return Ok(None);
         }
-        let columns = if ending.is_empty() {
-            Vec::new()
-        } else {
-            folder_columns(&url, ending, &schema, state).await?
-        };
+        let columns = folder_columns(&url, &files, &schema)?;
         let config = ListingTableConfig::new(url)
             .with_listing_options(options(None).with_table_partition_cols(columns))
             .with_schema(schema);
