@@ -256,7 +256,8 @@ impl Engine {
             }
             let known = self.table.get(next).map_or(Slices::NONE, |entry| entry.cached);
             if known != Slices::ALL {
-                let Some(cached) = self.cached_beyond(next, known) else { return };
+                let found = self.cached_beyond(next, known).filter(|_| self.may_have_read(next));
+                let Some(cached) = found else { return };
                 self.take_in(next, cached, PageMask::ALL);
             }
         }

@@ -39,7 +39,7 @@ impl Engine {
             .for_each(|chunk| self.sweep(chunk));
     }
 
-    fn is_frozen(&self, home: Home) -> bool {
+    pub(super) fn is_frozen(&self, home: Home) -> bool {
         home.file().is_some_and(|file| self.homes.files.is_frozen(file))
     }
 

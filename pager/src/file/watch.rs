@@ -72,6 +72,15 @@ impl Engine {
         }
     }
 
+    /// Whether pages of `chunk` that turn up in the cache unmapped can be this process's doing.
+    ///
+    /// In a frozen file they may be a relative's, and count for that. Its own would have come from the disk.
+    pub(super) fn may_have_read(&self, chunk: Chunk) -> bool {
+        !self.is_frozen(self.homes.of(chunk))
+            || self.table.get(chunk).is_none_or(|entry| entry.stored.is_empty())
+            || disk_read_bytes() > self.reads.counted_bytes + self.reads.presumed_bytes
+    }
+
     pub(super) fn observe(&mut self, now: Instant) {
         self.follow_streams(now);
         let Some(resident) = self.share.pagemap.resident() else { return };

@@ -46,11 +46,18 @@ fn spawn() {
     check(&words, 1);
 }
 
-/// Keeps changing 80 MiB while it starts programs.
+/// Keeps changing 80 MiB while it starts programs. Some children live long enough for their pager to look round.
 fn fork_exec() {
     let mut words = filled(80 * MIB, 0);
     for seed in 1..20 {
-        assert_eq!(status_of(fork(|| exec(c"/bin/true"))), 0);
+        let child = fork(|| {
+            if seed % 6 == 1 {
+                fill(&mut words[..MIB / 8], 0);
+                thread::sleep(Duration::from_millis(300));
+            }
+            exec(c"/bin/true");
+        });
+        assert_eq!(status_of(child), 0);
         fill(&mut words[..MIB / 8], seed);
         check(&words[..MIB / 8], seed);
     }

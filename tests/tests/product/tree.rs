@@ -47,9 +47,7 @@ fn pages_that_a_fork_shares_count_once() {
 fn a_fork_that_is_followed_by_exec_moves_no_data() {
     require!(paging);
     let ended = run("--memory 128M", "fork-exec").env("PAGEWELL_STATS", "-").finish().quietly();
-    // On a busy host the file backend can count a child too high for a moment, and evict a chunk or two.
-    let (written, most) = (ended.json()["written_bytes"].as_u64(), u64::from(is_soft()) * 16 * MIB);
-    assert!(ended.stdout.starts_with("passed") && written.unwrap() <= most, "{ended:#?}");
+    assert!(ended.stdout.starts_with("passed") && ended.json()["written_bytes"] == 0, "{ended:#?}");
 }
 
 #[test]
