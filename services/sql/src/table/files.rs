@@ -156,17 +156,17 @@ impl TableFile {
     /// Refuses a source that would mean something else to another process, or nothing.
     pub fn check_for_workers(&self) -> Result<(), Failure> {
         let path = &self.source;
-        let is_own = [STANDARD_INPUT, "/dev/stdin", "/dev/fd", "/proc"]
-            .iter()
-            .any(|own| path.starts_with(own));
-        let is_stored = self.cache.is_some() || !is_own && (path.is_file() || path.is_dir());
-        if !is_stored || path.to_str().is_none() {
+        if self.cache.is_none() && self.is_stream() || path.to_str().is_none() {
             return Err(invalid(format_args!(
                 "workers cannot read {path:?}, which is a stream or has no UTF-8 name: `pagewell set load` it first"
             ))
             .into());
         }
         Ok(())
+    }
+
+    fn is_stream(&self) -> bool {
+        self.source == *STANDARD_INPUT || !self.source.is_file() && !self.source.is_dir()
     }
 
     fn bucket_and_key(&self) -> Option<(&str, &str)> {
@@ -192,7 +192,7 @@ impl TableFile {
 
     fn shape_of_path(&self) -> Result<Shape, Failure> {
         let (path, mut head) = (&self.source, [0; PARQUET_MARK.len()]);
-        if path == STANDARD_INPUT || !path.is_file() && !path.is_dir() {
+        if self.is_stream() {
             return Ok(Shape::Other);
         }
         let real = path.canonicalize().cannot_be("read", path)?;

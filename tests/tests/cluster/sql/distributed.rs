@@ -218,6 +218,11 @@ fn workers_create_a_table_of_what_the_client_has_read_or_not_at_all() {
     }
     local.sql("--table f=./-", creation);
     assert_eq!(local.sql("", "select * from c"), "n\n1\n");
+    fs::write(local.path("redirected"), "n\n3\n").unwrap();
+    let mut job = local.statement("--table f=/dev/stdin", "create table r as select * from f");
+    job.command.stdin(fs::File::open(local.path("redirected")).unwrap());
+    job.finish().quietly();
+    assert_eq!(local.sql("", "select * from r"), "n\n3\n");
     let file = local.path("c.parquet");
     let script = "import duckdb, sys; duckdb.sql(f\"copy (select 1 n) to '{sys.argv[1]}'\")";
     Job::new(Path::new("python3")).args(["-c", script]).args([&file]).finish().quietly();
