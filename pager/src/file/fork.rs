@@ -109,6 +109,7 @@ impl Engine {
             self.unlist(id, Stage::Absent);
             self.update(id, |entry| {
                 entry.stored |= entry.cached.pages();
+                entry.is_borrowed |= !entry.cached.is_empty();
                 (entry.cached, entry.mapped) = (Slices::NONE, Slices::NONE);
             });
         }

@@ -39,7 +39,7 @@ impl Engine {
             .for_each(|chunk| self.sweep(chunk));
     }
 
-    pub(super) fn is_frozen(&self, home: Home) -> bool {
+    fn is_frozen(&self, home: Home) -> bool {
         home.file().is_some_and(|file| self.homes.files.is_frozen(file))
     }
 

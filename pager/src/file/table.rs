@@ -40,6 +40,8 @@ pub struct Entry {
     pub stored: PageMask,
     /// It is mapped from a file that a fork has shared.
     pub is_forked: bool,
+    /// An ancestor had it in the page cache at the fork, and none of it has counted here since.
+    pub is_borrowed: bool,
     pub head: Option<Head>,
     pub last_used: u64,
 }
@@ -137,6 +139,7 @@ impl Table {
             ahead: PageMask::NONE,
             stored: PageMask::NONE,
             is_forked: false,
+            is_borrowed: false,
             head: None,
             last_used: 0,
         };

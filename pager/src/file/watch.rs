@@ -74,10 +74,9 @@ impl Engine {
 
     /// Whether pages of `chunk` that turn up in the cache unmapped can be this process's doing.
     ///
-    /// In a frozen file they may be a relative's, and count for that. Its own would have come from the disk.
+    /// Those of a borrowed chunk count for the ancestor, unless they have come from the disk again.
     pub(super) fn may_have_read(&self, chunk: Chunk) -> bool {
-        !self.is_frozen(self.homes.of(chunk))
-            || self.table.get(chunk).is_none_or(|entry| entry.stored.is_empty())
+        self.table.get(chunk).is_none_or(|entry| !entry.is_borrowed)
             || disk_read_bytes() > self.reads.counted_bytes + self.reads.presumed_bytes
     }
 
@@ -179,7 +178,7 @@ impl Engine {
             self.reads.presumed_bytes += read_bytes;
             self.observer.tally(self.region.set_of(chunk)).read_bytes += read_bytes as u64;
             self.update(id, |entry| {
-                entry.cached = entry.cached | new;
+                (entry.cached, entry.is_borrowed) = (entry.cached | new, false);
                 entry.ahead |= ahead & new.pages();
             });
         }

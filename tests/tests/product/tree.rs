@@ -38,8 +38,9 @@ fn pages_that_a_fork_shares_count_once() {
     let ended = run("--memory 128M --stats /dev/stdout", "readers").finish().quietly();
     let [read, written] =
         ["read_bytes", "written_bytes"].map(|name| ended.json()[name].as_u64().unwrap() / MIB);
-    // The file backend may count a cached page for two processes at first. They read 32,000 MiB.
-    let is_little = if is_soft() { read < 3200 && written < 120 } else { read + written == 0 };
+    // They read 32,000 MiB, and a copy for each child would be 320. The file backend may write the heap
+    // once, and two processes that start the same write both count it.
+    let is_little = if is_soft() { read < 3200 && written < 200 } else { read + written == 0 };
     assert!(ended.stdout.starts_with("passed") && is_little, "{ended:#?}");
 }
 
