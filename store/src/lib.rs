@@ -7,6 +7,7 @@ pub mod content;
 pub mod disk;
 mod fingerprint;
 mod mask;
+mod path;
 mod reason;
 #[cfg(feature = "shelf")]
 pub mod shelf;
@@ -16,6 +17,7 @@ pub mod workers;
 
 pub use fingerprint::{Fingerprint, FingerprintKey};
 pub use mask::PageMask;
+pub use path::real_path;
 pub use reason::Reason;
 
 /// The smallest unit that is read, written and verified.

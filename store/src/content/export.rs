@@ -76,9 +76,9 @@ impl Store {
             return self.export_stream(name, file, path);
         }
         let target =
-            fs::canonicalize(path).or_else(|_| std::path::absolute(path)).doing("written", path)?;
+            crate::real_path(path).or_else(|_| std::path::absolute(path)).doing("written", path)?;
         let folder = target.parent().unwrap_or(&target);
-        if fs::canonicalize(folder).is_ok_and(|folder| {
+        if crate::real_path(folder).is_ok_and(|folder| {
             fs::canonicalize(self.path()).is_ok_and(|own| folder.starts_with(own))
         }) {
             return Err(Error::new(

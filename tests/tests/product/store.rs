@@ -127,6 +127,17 @@ fn what_root_writes_for_a_user_is_that_users() {
 }
 
 #[test]
+fn an_export_into_another_mount_namespace_spares_the_file_at_that_path_here() {
+    require!(root);
+    let folder = folder();
+    let steps = "mkdir d; echo here >d/out; echo new | store import s a -
+        coproc unshare --mount sh -c 'mount -t tmpfs none d; echo old >d/out; echo ready; read end'
+        read -r _ <&$COPROC; there=/proc/$COPROC_PID/root$PWD/d/out
+        store export s a $there; cat $there; cat d/out";
+    assert_eq!(script(folder.path(), steps).finish().quietly().stdout, "new\nhere\n");
+}
+
+#[test]
 fn a_name_is_text() {
     let folder = folder();
     let path = folder.path().join("s");

@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use pagewell_cluster::internal::invalid;
 use pagewell_rpc::lock;
 use pagewell_sets::internal::{error, io_error};
-use pagewell_store::shelf;
+use pagewell_store::{real_path, shelf};
 use rustix::fs::{OFlags, SeekFrom};
 
 use super::upload::is_draft;
@@ -139,7 +139,7 @@ impl Walk {
 }
 
 pub fn list(given: &Path) -> Result<Listing> {
-    let path = given.canonicalize().map_err(|cause| unreadable(given, cause))?;
+    let path = real_path(given).map_err(|cause| unreadable(given, cause))?;
     let mut walk = Walk { source: path.clone(), ..Walk::default() };
     let is_folder = path.is_dir();
     walk.visit(&path, given.file_name().filter(|_| !is_folder).unwrap_or_default().into())?;

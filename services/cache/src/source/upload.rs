@@ -13,6 +13,7 @@ use object_store::{MultipartUpload, ObjectStoreExt};
 use pagewell_cluster::internal::invalid;
 use pagewell_rpc::Limits;
 use pagewell_sets::internal::{Context, random_id, sync_folder};
+use pagewell_store::real_path;
 use rustix::fs::{Access, access};
 
 use super::runtime::wait;
@@ -104,10 +105,12 @@ pub fn is_draft(name: &OsStr) -> bool {
 
 /// The file that `path` leads to.
 pub fn target(path: &Path) -> Result<PathBuf> {
-    let target = path.canonicalize().unwrap_or(path.to_owned());
-    let is_file = target
-        .metadata()
-        .map_or(!path.as_os_str().as_encoded_bytes().ends_with(b"/"), |status| status.is_file());
+    let target = real_path(path).unwrap_or(path.to_owned());
+    let is_file = match target.metadata() {
+        // A link that has stayed, such as `/dev/stdout`, would be replaced instead of its file.
+        Ok(status) => status.is_file() && !target.is_symlink(),
+        Err(_) => !path.as_os_str().as_encoded_bytes().ends_with(b"/"),
+    };
     let folder = target
         .parent()
         .filter(|_| is_file)

@@ -13,6 +13,7 @@ use arrow_array::RecordBatch;
 use arrow_buffer::Buffer;
 use arrow_ipc::reader::StreamDecoder;
 use arrow_schema::{Field, SchemaRef};
+pub use pagewell_store::real_path;
 
 pub use crate::catalog::{check_name, make_folder, missing, random_id, sync_folder};
 pub use crate::error::Context;

@@ -26,7 +26,7 @@ use pagewell_cache::internal::{is_url, load};
 use pagewell_cluster::internal::invalid;
 use pagewell_rpc::lock;
 use pagewell_sets::files::{LoadOptions, Loaded};
-use pagewell_sets::internal::{Context, error};
+use pagewell_sets::internal::{Context, error, real_path};
 use pagewell_sets::{Node, Set};
 use tokio::runtime::Runtime;
 use url::Url;
@@ -156,17 +156,19 @@ impl TableFile {
     /// Refuses a source that would mean something else to another process, or nothing.
     pub fn check_for_workers(&self) -> Result<(), Failure> {
         let path = &self.source;
-        if self.cache.is_none() && self.is_stream() || path.to_str().is_none() {
+        if self.cache.is_none() && self.stored_at().is_none() || path.to_str().is_none() {
             return Err(invalid(format_args!(
-                "workers cannot read {path:?}, which is a stream or has no UTF-8 name: `pagewell set load` it first"
+                "workers cannot read {path:?}, which is a stream or has no UTF-8 path of its own: `pagewell set load` it first"
             ))
             .into());
         }
         Ok(())
     }
 
-    fn is_stream(&self) -> bool {
-        self.source == *STANDARD_INPUT || !self.source.is_file() && !self.source.is_dir()
+    /// The path of its file or folder for any process. A stream has none, nor has a deleted file.
+    fn stored_at(&self) -> Option<PathBuf> {
+        (self.source != *STANDARD_INPUT).then_some(())?;
+        real_path(&self.source).ok().filter(|real| real.is_file() || real.is_dir())
     }
 
     fn bucket_and_key(&self) -> Option<(&str, &str)> {
@@ -190,19 +192,16 @@ impl TableFile {
         Ok(loaded.insert(set).clone())
     }
 
-    fn shape_of_path(&self) -> Result<Shape, Failure> {
+    fn shape_of_path(&self) -> Shape {
         let (path, mut head) = (&self.source, [0; PARQUET_MARK.len()]);
-        if self.is_stream() {
-            return Ok(Shape::Other);
-        }
-        let real = path.canonicalize().cannot_be("read", path)?;
+        let Some(real) = self.stored_at() else { return Shape::Other };
         let is_parquet = File::open(path).and_then(|mut file| file.read_exact(&mut head)).is_ok()
             && head == *PARQUET_MARK;
-        Ok(match (Url::from_directory_path(&real), Url::from_file_path(&real)) {
+        match (Url::from_directory_path(&real), Url::from_file_path(&real)) {
             (Ok(url), _) if path.is_dir() => Shape::Folder(url),
             (_, Ok(url)) if is_parquet => Shape::Parquet(url),
             _ => Shape::Other,
-        })
+        }
     }
 
     /// Also lets the engine read the bucket through the cache.
@@ -292,7 +291,7 @@ impl TableFile {
     ) -> Result<Opened, Failure> {
         let shape = match &self.cache {
             Some(cache) => finish(runtime, self.shape_of_object(cache, state))?,
-            None => self.shape_of_path()?,
+            None => self.shape_of_path(),
         };
         match shape {
             Shape::Folder(url) => {

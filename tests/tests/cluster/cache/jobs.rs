@@ -1,5 +1,6 @@
 //! Jobs over paths and buckets.
 
+use std::os::fd::AsRawFd;
 use std::process::Command;
 
 use super::super::jobs::{gate, numbers};
@@ -262,6 +263,9 @@ fn use_paths(root: &Path, run: &dyn Fn(&str, &str) -> Ended) {
     assert_eq!(cat("o"), "set\n");
 
     write(root.join("big.gz"), &numbers(1000));
+    let nameless = tempfile::tempfile().unwrap();
+    let descriptor = format!("/proc/{}/fd/{}", std::process::id(), nameless.as_raw_fd());
+    std::os::unix::fs::symlink(descriptor, root.join("nameless")).unwrap();
     for (flags, words) in [
         ("--in absent.txt", "and no file has that path"),
         ("--narrow --split 1M --in tree long.txt", "each input needs as many"),
@@ -271,6 +275,8 @@ fn use_paths(root: &Path, run: &dyn Fn(&str, &str) -> Ended) {
         ("--write-back other back.txt", "is no output"),
         ("--write-back o absent/back.txt", "cannot be written"),
         ("--write-back o tree", "no plain file"),
+        ("--write-back o nameless", "no plain file"),
+        ("--in nameless", "is deleted"),
     ] {
         sh(&format!("{flags} --stdout o"), "echo ran").said(1, words);
     }

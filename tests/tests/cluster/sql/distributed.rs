@@ -219,10 +219,19 @@ fn workers_create_a_table_of_what_the_client_has_read_or_not_at_all() {
     local.sql("--table f=./-", creation);
     assert_eq!(local.sql("", "select * from c"), "n\n1\n");
     fs::write(local.path("redirected"), "n\n3\n").unwrap();
-    let mut job = local.statement("--table f=/dev/stdin", "create table r as select * from f");
-    job.command.stdin(fs::File::open(local.path("redirected")).unwrap());
-    job.finish().quietly();
+    let redirected = fs::File::open(local.path("redirected")).unwrap();
+    let run = |statement: &str| {
+        let mut job = local.statement("--table f=/dev/stdin", statement);
+        job.command.stdin(redirected.try_clone().unwrap());
+        job.finish()
+    };
+    run("create table r as select * from f").quietly();
     assert_eq!(local.sql("", "select * from r"), "n\n3\n");
+    // The link behind the descriptor now spells the name of another file.
+    fs::remove_file(local.path("redirected")).unwrap();
+    fs::write(local.path("redirected (deleted)"), "n\n4\n").unwrap();
+    assert_eq!(run("select * from f").quietly().stdout, "n\n3\n");
+    run("create table s as select * from f").said(1, "workers cannot read");
     let file = local.path("c.parquet");
     let script = "import duckdb, sys; duckdb.sql(f\"copy (select 1 n) to '{sys.argv[1]}'\")";
     Job::new(Path::new("python3")).args(["-c", script]).args([&file]).finish().quietly();
