@@ -75,8 +75,12 @@ impl Store {
             let file = File::options().append(true).open(path).doing("written", path)?;
             return self.export_stream(name, file, path);
         }
-        let target =
-            crate::real_path(path).or_else(|_| std::path::absolute(path)).doing("written", path)?;
+        let target = match crate::real_path(path) {
+            // A link to a file must not be replaced in its stead.
+            Err(_) if !(path.is_symlink() && path.exists()) => std::path::absolute(path),
+            found => found,
+        };
+        let target = target.doing("written", path)?;
         let folder = target.parent().unwrap_or(&target);
         if crate::real_path(folder).is_ok_and(|folder| {
             fs::canonicalize(self.path()).is_ok_and(|own| folder.starts_with(own))

@@ -138,6 +138,15 @@ fn an_export_into_another_mount_namespace_spares_the_file_at_that_path_here() {
 }
 
 #[test]
+fn an_export_does_not_replace_a_link_to_a_file_without_a_name() {
+    let folder = folder();
+    let steps = "echo new | store import s a -; exec 5>gone; rm gone; ln -s /dev/fd/5 link
+        store export s a link";
+    script(folder.path(), steps).finish().said(1, "is deleted");
+    assert!(folder.path().join("link").is_symlink());
+}
+
+#[test]
 fn a_name_is_text() {
     let folder = folder();
     let path = folder.path().join("s");
